@@ -1,0 +1,72 @@
+"""5G NR channel estimation across precoding resource groups (PRGs), as GNU Radio-style blocks.
+
+Names load on first use, so that importing the package stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "bridges.samples": ("SampleSink", "SampleSource"),
+    "bridges.sionna_channel": ("SionnaChannel",),
+    "channels": ("NrChannel", "PaperChannel"),
+    "equalizers": ("Equalizer", "PerfectCsi"),
+    "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
+    "files": ("FileSink", "FileSource"),
+    "frame": ("Frame",),
+    "links": ("ZmqSink", "ZmqSource"),
+    "nr.dmrs": ("dmrs_positions",),
+    "nr.estimation": ("estimate_pdsch",),
+    "nr.pdsch": ("Pdsch",),
+    "ofdm": ("OfdmDemodulator", "OfdmModulator"),
+    "probes": ("EvmProbe", "MseProbe"),
+    "runtime.block": ("Block", "Sink", "Source"),
+    "runtime.flowgraph": ("Flowgraph",),
+    "runtime.params": ("param",),
+    "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
+    "sources": ("NrSource", "PaperSource"),
+    "sync.estimation": ("estimate",),
+    "sync.methods": ("register_method",),
+    "sync.prior": ("Prior",),
+    "sync.result": ("Estimate",),
+    "synchronizer": ("Synchronizer",),
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+if TYPE_CHECKING:
+    from prgsync.bridges.samples import SampleSink, SampleSource
+    from prgsync.bridges.sionna_channel import SionnaChannel
+    from prgsync.channels import NrChannel, PaperChannel
+    from prgsync.equalizers import Equalizer, PerfectCsi
+    from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError
+    from prgsync.files import FileSink, FileSource
+    from prgsync.frame import Frame
+    from prgsync.links import ZmqSink, ZmqSource
+    from prgsync.nr.dmrs import dmrs_positions
+    from prgsync.nr.estimation import estimate_pdsch
+    from prgsync.nr.pdsch import Pdsch
+    from prgsync.ofdm import OfdmDemodulator, OfdmModulator
+    from prgsync.probes import EvmProbe, MseProbe
+    from prgsync.runtime.block import Block, Sink, Source
+    from prgsync.runtime.flowgraph import Flowgraph
+    from prgsync.runtime.params import param
+    from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
+    from prgsync.sources import NrSource, PaperSource
+    from prgsync.sync.estimation import estimate
+    from prgsync.sync.methods import register_method
+    from prgsync.sync.prior import Prior
+    from prgsync.sync.result import Estimate
+    from prgsync.synchronizer import Synchronizer
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'prgsync' has no attribute {name!r}")
+    return getattr(import_module(f"prgsync.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

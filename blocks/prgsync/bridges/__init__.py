@@ -1,0 +1,1 @@
+"""Bridges to GNU Radio, Sionna and the sample streams of SDR simulators."""

@@ -1,0 +1,1 @@
+"""3GPP NR: PRG partition, DM-RS, fading and OFDM."""

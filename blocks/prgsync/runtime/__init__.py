@@ -1,0 +1,1 @@
+"""Blocks, their parameters, and the flowgraph that runs them."""

@@ -1,0 +1,1 @@
+"""Frames as bytes: the PMT codec, ZeroMQ links and file formats."""
