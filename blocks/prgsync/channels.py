@@ -1,0 +1,171 @@
+"""Simulated channels: precoding PRG by PRG, then noise."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.frame import Frame
+from prgsync.nr.downlink import Downlink
+from prgsync.nr.draws import Purpose, gaussian, generator
+from prgsync.nr.fading import TdlFading, antenna_correlation
+from prgsync.nr.field import rotate_prgs
+from prgsync.nr.pdsch import Pdsch
+from prgsync.nr.precoding import SCHEMES, Precoding
+from prgsync.nr.profiles import PROFILES
+from prgsync.nr.response import ChannelModel, GivenResponses, checked_responses
+from prgsync.runtime.block import Block
+from prgsync.runtime.params import param
+
+MAX_ANTENNAS = 64
+
+
+def _snr_db() -> Any:
+    return param(10.0, "SNR, 1 / noise variance; inf for no noise", unit="dB", low=-100, live=True)
+
+
+def _finite_samples(frame: Frame) -> NDArray[Any]:
+    samples = frame.samples
+    if not np.isfinite(np.vdot(samples, samples)) and not np.isfinite(samples).all():
+        raise InputError(f"frame {frame.seq} holds samples that are not finite")
+    return samples
+
+
+class SlotChannel(Block):
+    """The precoding, offsets and noise that NR channel blocks share. Subclasses write `model`."""
+
+    profile: str = param("TDL-C", "Delay profile", choices=tuple(PROFILES))
+    delay_spread_s: float = param(300e-9, "RMS delay spread", unit="s", low=0, high=1e-4)
+    doppler_hz: float = param(100.0, "Largest Doppler shift", unit="Hz", low=0, high=1e5)
+    snr_db: float = _snr_db()
+    seed: int = param(0, "Seed of the fading, precoders and noise", low=0)
+    rx: int | None = param(None, "Receive antennas; one per layer by default", low=1, high=MAX_ANTENNAS)
+    tx: int | None = param(None, "Transmit antennas; one per layer by default", low=1, high=MAX_ANTENNAS)
+    precoder: str = param("random", "How each PRG's precoder is chosen", choices=SCHEMES)
+    panel_rows: int = param(1, "Rows of the transmit panel, N2 in the Type I codebook", low=1, high=4)
+    timing_offset_s: float = param(0.0, "Delay added to every path", unit="s", low=-1e-4, high=1e-4)
+    carrier_offset_hz: float = param(0.0, "Shift added to every path", unit="Hz", low=-1e5, high=1e5)
+
+    def reset(self) -> None:
+        self._link: Downlink | None = None
+        self._built_for: tuple[Any, ...] = ()
+
+    def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
+        """How many antennas receive and transmit."""
+        return self.rx or pdsch.layers, self.tx or pdsch.layers
+
+    def model(self, pdsch: Pdsch) -> ChannelModel:
+        """The channel before precoding on this allocation."""
+        raise NotImplementedError
+
+    def _downlink(self, pdsch: Pdsch) -> Downlink:
+        allocation = pdsch.n_rb, pdsch.first_rb, pdsch.prg_rb, pdsch.layers, pdsch.scs_hz
+        if self._link is None or allocation != self._built_for:
+            precoding = Precoding(self.precoder, pdsch, self.antennas(pdsch)[1], self.panel_rows)
+            self._link = Downlink(
+                pdsch,
+                self.model(pdsch),
+                precoding,
+                timing_offset_s=self.timing_offset_s,
+                carrier_offset_hz=self.carrier_offset_hz,
+                seed=self.seed,
+            )
+            self._built_for = allocation
+        return self._link
+
+    def work(self, frame: Frame) -> Frame:
+        frame.expect("layers")
+        assert frame.pdsch is not None
+        sent, pdsch = _finite_samples(frame), frame.pdsch
+        if sent.shape[1:] != (pdsch.subcarriers, pdsch.layers) or frame.stride != (1, 1):
+            raise InputError(f"a whole slot of {pdsch.layers} layers is needed, not shape {sent.shape}")
+        link, noise_var = self._downlink(pdsch), 10 ** (-self.snr_db / 10)
+        received, truth = link.send(sent, frame.seq, noise_var)
+        return frame.replace(
+            samples=received,
+            kind="slot",
+            truth=truth,
+            sent=sent,
+            noise_var=noise_var,
+            time_corr=link.time_corr,
+            freq_corr=link.freq_corr,
+        )
+
+
+class NrChannel(SlotChannel):
+    """Precode each PRG, pass the slot through a TDL channel or a given one, and add noise.
+
+    Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics.
+    That channel's entries have unit mean power. A seed gives the same fading, precoders and shape of
+    noise at every SNR.
+    """
+
+    rx_correlation: float = param(0.0, "Correlation of the outermost receive antennas", low=0, high=1)
+    tx_correlation: float = param(0.0, "Correlation of the outermost transmit antennas", low=0, high=1)
+    continuous: bool = param(True, "Let the fading run on between slots, rather than draw each anew")
+    response: np.ndarray | None = param(
+        None, "An array (slot, symbol, subcarrier, rx, tx) to use in place of the TDL channel"
+    )
+
+    def reset(self) -> None:
+        super().reset()
+        self._given = None if self.response is None else checked_responses(self.response)
+        if self._given is not None:
+            for name, found in zip(("rx", "tx"), self._given.shape[3:], strict=True):
+                if getattr(self, name) not in (None, found):
+                    raise InputError(
+                        f"{name} is {getattr(self, name)}, but response has {found} such antennas"
+                    )
+
+    def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
+        return (
+            super().antennas(pdsch) if self._given is None else (self._given.shape[3], self._given.shape[4])
+        )
+
+    def model(self, pdsch: Pdsch) -> ChannelModel:
+        if self._given is not None:
+            return GivenResponses(pdsch, self._given)
+        rx, tx = self.antennas(pdsch)
+        return TdlFading(
+            pdsch,
+            PROFILES[self.profile],
+            delay_spread_s=self.delay_spread_s,
+            doppler_hz=self.doppler_hz,
+            rx_corr=antenna_correlation(rx, self.rx_correlation),
+            tx_corr=antenna_correlation(tx, self.tx_correlation),
+            seed=self.seed,
+            continuous=self.continuous,
+        )
+
+
+class PaperChannel(Block):
+    """Rotate each PRG of a field by a uniformly random pose, and add white noise.
+
+    Turns frames of kind "field" into kind "observed", with the rotated field as their truth and the
+    group's name in `meta`. The noise is real if the rotated field is.
+    """
+
+    snr_db: float = _snr_db()
+    group: str | None = param(
+        None, "Group of the poses; SO for real fields and U for complex by default", choices=("SO", "O", "U")
+    )
+    seed: int = param(0, "Seed of the poses and noise", low=0)
+
+    def work(self, frame: Frame) -> Frame:
+        frame.expect("field")
+        assert frame.prg is not None
+        field, noise_var = _finite_samples(frame), 10 ** (-self.snr_db / 10)
+        group = self.group or ("U" if np.iscomplexobj(field) else "SO")
+        poses_rng = generator(self.seed, Purpose.PRECODERS, frame.seq)
+        truth = rotate_prgs(poses_rng, field, frame.prg, frame.offset, group)
+        white = gaussian(
+            generator(self.seed, Purpose.NOISE, frame.seq), truth.shape, real=np.isrealobj(truth)
+        )
+        return frame.replace(
+            samples=truth + noise_var**0.5 * white,
+            kind="observed",
+            truth=truth,
+            noise_var=noise_var,
+            meta={**frame.meta, "group": group},
+        )

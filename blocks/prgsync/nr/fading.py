@@ -1,0 +1,114 @@
+"""Tapped delay line fading with the classical Doppler spectrum (TR 38.901 7.7.2).
+
+Every path between every pair of antennas is a sum of sinusoids,
+
+    g(t) = N^-1/2 sum over n of exp(j (2 pi f_D t cos(a_n) + phase_n)),
+
+with N evenly spaced arrival angles a_n. Its autocorrelation is J0(2 pi f_D lag), over time as well
+as over seeds, and as a function of time alone it runs on from slot to slot.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import j0
+
+from prgsync.nr.draws import Purpose, covariance_root, gaussian, generator
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.profiles import Profile
+from prgsync.nr.response import (
+    ENSEMBLE_DRAWS,
+    Response,
+    frequency_correlation,
+    from_paths,
+    interpolation,
+    steering,
+)
+
+SINUSOIDS = 32
+LOS_DOPPLER = 0.7  # the line of sight's shift, as a fraction of the largest
+
+
+def antenna_correlation(antennas: int, ends: float) -> NDArray[np.float64]:
+    """A linear array whose outermost antennas have the correlation `ends` (TS 38.101-4 B.2.3.1)."""
+    position = np.linspace(0, 1, antennas)
+    return float(ends) ** (np.subtract.outer(position, position) ** 2)
+
+
+class TdlFading:
+    """A `ChannelModel` for one delay profile. The line of sight, if any, is the same on all antennas.
+
+    Args:
+        pdsch: the allocation.
+        profile: the paths.
+        delay_spread_s: RMS delay spread.
+        doppler_hz: largest Doppler shift.
+        rx_corr: correlation matrix of the receive antennas.
+        tx_corr: correlation matrix of the transmit antennas.
+        seed: selects the realisation.
+        continuous: whether the fading runs on between slots, or each slot is a new realisation.
+    """
+
+    def __init__(
+        self,
+        pdsch: Pdsch,
+        profile: Profile,
+        *,
+        delay_spread_s: float,
+        doppler_hz: float,
+        rx_corr: NDArray[Any],
+        tx_corr: NDArray[Any],
+        seed: int,
+        continuous: bool,
+    ) -> None:
+        self._profile, self._seed, self._continuous = profile, seed, continuous
+        self._shape = len(profile.delays), len(rx_corr), len(tx_corr)
+        self._roots = covariance_root(rx_corr), covariance_root(tx_corr)
+        self._slot_s = SYMBOLS * pdsch.symbol_s
+        self._times_s, self._weights = interpolation(doppler_hz, pdsch.symbol_s)
+        delays_s = profile.delays * delay_spread_s
+        self._steering = steering(pdsch, delays_s)
+
+        # Turning each fan of angles by about a quarter step keeps all its shifts distinct.
+        rng = generator(seed, Purpose.SCATTERERS, 0)
+        turn = rng.uniform(1 / 8, 3 / 8, (*self._shape, 1))
+        self._shifts_hz = doppler_hz * np.cos(2 * np.pi * (np.arange(SINUSOIDS) + turn) / SINUSOIDS)
+        self._los_shift_hz = LOS_DOPPLER * doppler_hz
+        self._phases = self._draw_phases(0)
+        within_slot = np.exp(2j * np.pi * self._shifts_hz[..., None] * self._times_s) / np.sqrt(SINUSOIDS)
+        self._within_slot = within_slot.astype(np.complex64)
+
+        lags_s = np.arange(SYMBOLS) * pdsch.symbol_s
+        time_corr = (1 - profile.los_power) * j0(2 * np.pi * doppler_hz * lags_s)
+        if profile.los_power:
+            time_corr = time_corr + profile.los_power * np.exp(2j * np.pi * self._los_shift_hz * lags_s)
+        powers = profile.powers + profile.los_power * (np.arange(len(delays_s)) == 0)
+        self.correlations = time_corr, frequency_correlation(pdsch, delays_s, powers)
+
+    def _draw_phases(self, seq: int) -> tuple[NDArray[np.float64], float]:
+        """The sinusoids' phases and that of the line of sight, in turns."""
+        rng = generator(self._seed, Purpose.FADING, seq)
+        return rng.random(self._shifts_hz.shape), rng.random()
+
+    def _gains(self, white: NDArray[Any], los_turns: NDArray[Any]) -> NDArray[Any]:
+        """Give independent gains (snapshot, path, rx, tx) their correlation, powers and line of sight."""
+        gains = self._roots[0] @ white @ self._roots[1] * np.sqrt(self._profile.powers)[:, None, None]
+        gains[:, 0] += np.sqrt(self._profile.los_power) * np.exp(2j * np.pi * los_turns)[:, None, None]
+        return gains
+
+    def response(self, seq: int) -> Response:
+        phases, los_phase = self._phases if self._continuous else self._draw_phases(seq)
+        start_s = seq * self._slot_s if self._continuous else 0.0
+        turns = phases + self._shifts_hz * start_s
+        angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        phasors = np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)
+        white = np.moveaxis((phasors.swapaxes(-1, -2) @ self._within_slot)[..., 0, :], -1, 0)
+        gains = self._gains(white, los_phase + self._los_shift_hz * (start_s + self._times_s))
+        return from_paths(self._weights, gains, self._steering)
+
+    def ensemble(self) -> Iterator[NDArray[np.complex64]]:
+        white = gaussian(generator(0, Purpose.ENSEMBLE, 0), (ENSEMBLE_DRAWS, *self._shape))
+        for gains in self._gains(white, np.zeros(ENSEMBLE_DRAWS)):
+            yield np.tensordot(self._steering, gains.astype(np.complex64), 1)

@@ -1,0 +1,90 @@
+"""How the transmitter chooses one precoder, with orthonormal columns, for each PRG."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.nr.codebook import type1_codebook
+from prgsync.nr.draws import haar
+from prgsync.nr.pdsch import Pdsch
+
+SCHEMES = ("random", "svd", "wideband", "type1", "type1-random", "none")
+# Type I precoders are ranked at a fixed SNR, so that a seed gives the same channel at every SNR.
+_RANKING_SNR = 10.0
+
+
+class Precoding:
+    """One of `SCHEMES` on one allocation.
+
+    - random: uniformly random.
+    - svd: the PRG's strongest right singular vectors, each with a random phase.
+    - wideband: the same for the whole allocation.
+    - type1: the Type I beams (i1) that suit the whole allocation best, and the best co-phasing (i2)
+      for each PRG, judged by the rate of an LMMSE receiver.
+    - type1-random: any Type I precoder, as in the demodulation tests of TS 38.101-4.
+    - none: layer n goes to antenna n.
+    """
+
+    def __init__(self, scheme: str, pdsch: Pdsch, tx: int, panel_rows: int = 1) -> None:
+        if tx < pdsch.layers:
+            raise InputError(f"{pdsch.layers} layers need at least as many transmit antennas, not tx={tx}")
+        self.scheme, self.tx, self.layers = scheme, tx, pdsch.layers
+        self.edges = np.array([0, *(prg.stop for prg in pdsch.prg_slices())])
+        self._pdsch = pdsch
+        if scheme.startswith("type1"):
+            self._codebook = type1_codebook(tx, pdsch.layers, panel_rows)
+
+    @property
+    def keeps_power(self) -> bool:
+        """Whether the precoded channel's entries have the same mean power as any channel's own."""
+        return self.tx == self.layers or self.scheme == "random"
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether `choose` needs the channel."""
+        return self.scheme in ("svd", "wideband", "type1")
+
+    def grams(self, channel: NDArray[Any]) -> NDArray[np.complex128]:
+        """The sum of H^H H over each PRG of a channel (subcarrier, rx, tx): (PRG, tx, tx)."""
+        count, width, offset = len(self.edges) - 1, self._pdsch.prg[1], self._pdsch.offset
+        padded = np.zeros((count * width, *channel.shape[1:]), np.complex64)
+        padded[offset : offset + len(channel)] = channel
+        rows = padded.reshape(count, -1, self.tx)
+        return (rows.conj().swapaxes(1, 2) @ rows).astype(np.complex128)
+
+    def choose(self, rng: np.random.Generator, grams: NDArray[Any] | None) -> NDArray[Any]:
+        """The precoders (PRG, tx, layer). Adaptive schemes need the channel's `grams`."""
+        shape = len(self.edges) - 1, self.tx, self.layers
+        if self.scheme == "random":
+            return haar(rng, *shape)
+        if self.scheme == "none":
+            return np.broadcast_to(np.eye(self.tx, self.layers), shape)
+        if self.scheme == "type1-random":
+            return rng.choice(self._codebook.reshape(-1, self.tx, self.layers), shape[0])
+        assert grams is not None
+        if self.scheme == "type1":
+            return self._best_type1(grams)
+        vectors = np.linalg.eigh(grams if self.scheme == "svd" else grams.sum(0, keepdims=True))[1]
+        vectors = vectors[..., ::-1][..., : self.layers]
+        # LAPACK leaves each vector's phase open, so measure it from the first antenna.
+        phases = 2 * np.pi * rng.random((len(vectors), 1, self.layers)) - np.angle(vectors[:, :1])
+        return np.broadcast_to(vectors * np.exp(1j * phases), shape)
+
+    def _best_type1(self, grams: NDArray[Any]) -> NDArray[np.complex128]:
+        i1 = _first_best(_rate(grams.sum(0) / self.edges[-1], self._codebook).max(axis=1))
+        means = grams / np.diff(self.edges)[:, None, None]
+        return self._codebook[i1, _first_best(_rate(means[:, None], self._codebook[i1]))]
+
+
+def _rate(gram: NDArray[Any], precoders: NDArray[Any]) -> NDArray[np.float64]:
+    """The sum over layers of log(1 + SINR) behind an LMMSE receiver."""
+    effective = precoders.conj().swapaxes(-1, -2) @ gram @ precoders
+    errors = np.linalg.inv(np.eye(precoders.shape[-1]) + _RANKING_SNR * effective)
+    return -np.log(np.diagonal(errors, axis1=-2, axis2=-1).real).sum(axis=-1)
+
+
+def _first_best(rates: NDArray[np.float64]) -> Any:
+    """The best index on the last axis. Precoders that only reorder layers tie; the first one wins."""
+    return np.argmax(rates >= rates.max(axis=-1, keepdims=True) - 1e-9, axis=-1)

@@ -1,0 +1,44 @@
+"""Square QAM of unit mean power with the Gray labels of TS 38.211 5.1."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+
+BITS_PER_SYMBOL = {"QPSK": 2, "16QAM": 4, "64QAM": 6, "256QAM": 8, "1024QAM": 10}
+
+_GRAY = [level ^ level >> 1 for level in range(32)]
+_BITS_APART = np.array([[(a ^ b).bit_count() for b in _GRAY] for a in _GRAY], np.uint8)
+
+
+def _levels(modulation: str) -> tuple[int, float]:
+    """How many amplitudes each axis has, and the step between them."""
+    if not isinstance(modulation, str) or modulation not in BITS_PER_SYMBOL:
+        raise InputError(f"modulation must be one of {', '.join(BITS_PER_SYMBOL)}, not {modulation!r}")
+    count = 2 ** (BITS_PER_SYMBOL[modulation] // 2)
+    return count, math.sqrt(6 / (count**2 - 1))
+
+
+def random_symbols(
+    rng: np.random.Generator, shape: tuple[int, ...], modulation: str
+) -> NDArray[np.complex64]:
+    """Independent, equally likely symbols."""
+    count, step = _levels(modulation)
+    size = 2 * math.prod(shape)
+    level = rng.bit_generator.random_raw(-(-size // 8)).view(np.uint8)[:size] & np.uint8(count - 1)
+    axes = (2 * level.view(np.int8) - np.int8(count - 1)).astype(np.float32)
+    axes *= np.float32(step / 2)
+    return axes.view(np.complex64).reshape(shape)
+
+
+def bit_errors(symbols: NDArray[Any], sent: NDArray[Any], modulation: str) -> int:
+    """How many bits differ between the labels of the points nearest to `symbols` and to `sent`."""
+    count, step = _levels(modulation)
+
+    def level(axis: NDArray[Any]) -> NDArray[np.uint8]:
+        return np.clip(axis / step + count / 2, 0, count - 1).astype(np.uint8)
+
+    return sum(int(_BITS_APART[level(part(symbols)), level(part(sent))].sum()) for part in (np.real, np.imag))

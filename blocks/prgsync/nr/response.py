@@ -1,0 +1,123 @@
+"""A channel's frequency response over one slot, and the models that give one."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+
+Correlations = tuple[NDArray[Any], NDArray[Any]]
+ENSEMBLE_DRAWS = 128
+
+
+class Response(NamedTuple):
+    """H[symbol] = sum over n of weights[symbol, n] snapshots[n]. A slow channel needs few snapshots.
+
+    Attributes:
+        weights: (14, snapshot).
+        snapshots: C-contiguous (snapshot, subcarrier, rx, tx).
+    """
+
+    weights: NDArray[np.float32]
+    snapshots: NDArray[np.complex64]
+
+
+class ChannelModel(Protocol):
+    """The channel before precoding on one allocation. Its entries have unit mean power."""
+
+    @property
+    def correlations(self) -> Correlations | None:
+        """E[h(x + lag) h(x)*] over symbols and over subcarriers, where known."""
+
+    def response(self, seq: int) -> Response:
+        """The response during slot `seq` of the stream."""
+
+    def ensemble(self) -> Iterable[NDArray[np.complex64]]:
+        """Typical responses (subcarrier, rx, tx) at one instant, the same for every seed."""
+
+
+def frequencies_hz(pdsch: Pdsch) -> NDArray[np.float64]:
+    """Each subcarrier's distance from the first one of common RB 0."""
+    return (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
+
+
+def steering(pdsch: Pdsch, delays_s: NDArray[Any]) -> NDArray[np.complex64]:
+    """exp(-2j pi f tau): (subcarrier, path)."""
+    return np.exp(-2j * np.pi * np.outer(frequencies_hz(pdsch), delays_s)).astype(np.complex64)
+
+
+def frequency_correlation(pdsch: Pdsch, delays_s: NDArray[Any], powers: NDArray[Any]) -> NDArray[Any]:
+    """The correlation of uncorrelated paths at lags of 0, 1, ... subcarriers."""
+    return np.exp(-2j * np.pi * pdsch.scs_hz * np.outer(np.arange(pdsch.subcarriers), delays_s)) @ powers
+
+
+def from_paths(weights: NDArray[Any], gains: NDArray[Any], steering: NDArray[np.complex64]) -> Response:
+    """The response of paths with `gains` (snapshot, path, rx, tx)."""
+    count, paths, rx, tx = gains.shape
+    snapshots = steering @ np.ascontiguousarray(gains, np.complex64).reshape(count, paths, rx * tx)
+    return Response(weights, snapshots.reshape(count, -1, rx, tx))
+
+
+def interpolation(doppler_hz: float, symbol_s: float) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
+    """Snapshot times from the slot's start, in seconds, and the weights (14, snapshot) between them.
+
+    The times are as few Chebyshev nodes as reproduce any Doppler shift up to `doppler_hz` to -100 dB.
+    """
+    middle = (SYMBOLS - 1) / 2
+    error, count = 2.0, 0
+    while error > 1e-5 and count < SYMBOLS:
+        count += 1
+        error *= np.pi * doppler_hz * middle * symbol_s / count
+    if count == SYMBOLS:
+        return np.arange(SYMBOLS) * symbol_s, np.eye(SYMBOLS, dtype=np.float32)
+    nodes = np.polynomial.chebyshev.chebpts1(count)
+    at_symbols, at_nodes = (
+        np.polynomial.chebyshev.chebvander(x, count - 1) for x in (np.linspace(-1, 1, SYMBOLS), nodes)
+    )
+    return (nodes + 1) * middle * symbol_s, (at_symbols @ np.linalg.inv(at_nodes)).astype(np.float32)
+
+
+def checked_responses(given: Any) -> NDArray[np.complex64]:
+    """A user's array as (slot, symbol, subcarrier, rx, tx), scaled as a whole to unit mean power."""
+    array = np.asarray(given)
+    if array.dtype.kind not in "iufc" or not 2 <= array.ndim <= 5 or not array.size:
+        raise InputError(
+            "response must hold numbers with the axes (slot, symbol, subcarrier, rx, tx), of which up to "
+            f"three leading ones may be left out, not {array.dtype} of shape {array.shape}"
+        )
+    array = array.reshape((1,) * (5 - array.ndim) + array.shape)
+    power = np.mean([np.mean(abs(slot.astype(complex)) ** 2) for slot in array])
+    if not 0 < power < np.inf:
+        raise InputError("response must be finite and not all zero")
+    scaled = np.empty(array.shape, np.complex64)
+    for index, slot in enumerate(array):
+        scaled[index] = slot.astype(complex) / np.sqrt(power)
+    return scaled
+
+
+class GivenResponses:
+    """Responses from `checked_responses`, repeated when they run out. Their statistics are unknown."""
+
+    correlations = None
+
+    def __init__(self, pdsch: Pdsch, responses: NDArray[np.complex64]) -> None:
+        slots, symbols, subcarriers, rx, tx = responses.shape
+        if symbols not in (1, SYMBOLS) or subcarriers not in (1, pdsch.subcarriers):
+            raise InputError(
+                f"response has {symbols} symbols and {subcarriers} subcarriers, but {pdsch.n_rb} RB "
+                f"need {SYMBOLS} (or 1) and {pdsch.subcarriers} (or 1); its axes are (slot, symbol, "
+                "subcarrier, rx, tx)"
+            )
+        self._responses = np.broadcast_to(responses, (slots, symbols, pdsch.subcarriers, rx, tx))
+        self._weights = (
+            np.eye(SYMBOLS, dtype=np.float32) if symbols > 1 else np.ones((SYMBOLS, 1), np.float32)
+        )
+
+    def response(self, seq: int) -> Response:
+        return Response(self._weights, np.ascontiguousarray(self._responses[seq % len(self._responses)]))
+
+    def ensemble(self) -> Iterable[NDArray[np.complex64]]:
+        return self._responses[:, 0]
