@@ -1,9 +1,10 @@
 """The base classes of all blocks."""
 
+import copy
 import inspect
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
@@ -41,7 +42,9 @@ class BlockBase:
         values = dict(zip(self.params, args, strict=False))
         for key in kwargs:
             if key not in self.params:
-                raise InputError(f"{title} has no parameter {key!r}; it has {', '.join(self.params) or 'none'}")
+                raise InputError(
+                    f"{title} has no parameter {key!r}; it has {', '.join(self.params) or 'none'}"
+                )
             if key in values:
                 raise InputError(f"{title} got {key!r} both by position and by keyword")
         values |= kwargs
@@ -69,6 +72,15 @@ class BlockBase:
     def stop(self) -> None:
         """Close what `start` opened. Runs once, after an error too."""
 
+    def interrupt(self) -> None:
+        """Make a waiting `work` or `flush` return soon. Called from another thread to cut a run short."""
+
+    def clone(self) -> Self:
+        """A block with the same parameters and empty state."""
+        twin = copy.copy(self)
+        twin.reset()
+        return twin
+
 
 class Block(BlockBase):
     """A block with an input. Subclasses declare parameters with `param` and write `work`."""
@@ -93,5 +105,15 @@ class Source(BlockBase):
         """Yield the stream's frames, and return at its end."""
         raise NotImplementedError(f"{type(self).__name__} has no work method")
 
-    def interrupt(self) -> None:
-        """Make a waiting `work` return soon. Called from another thread."""
+
+def as_frames(result: Any) -> Iterator[Frame]:
+    """What `work` or `flush` returned, frame by frame."""
+    if result is None:
+        return
+    several = isinstance(result, Iterable) and not hasattr(result, "shape")
+    for item in result if several else (result,):
+        if not isinstance(item, Frame):
+            raise InputError(
+                f"work must give frames, not {type(item).__name__}: use frame.replace(samples=...)"
+            )
+        yield item

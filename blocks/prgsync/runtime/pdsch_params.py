@@ -1,0 +1,31 @@
+"""The fields of `Pdsch` as parameters, for the places that spell a `Pdsch` out field by field."""
+
+import dataclasses
+from typing import Any
+
+from prgsync.nr.pdsch import MAX_LAYERS, MAX_RB, SUBCARRIER_SPACINGS_HZ, Pdsch
+from prgsync.runtime.params import REQUIRED, Param
+
+_LABELS: dict[str, dict[str, Any]] = {
+    "n_rb": dict(description="Resource blocks", low=1, high=MAX_RB),
+    "layers": dict(description="Layers", low=1, high=MAX_LAYERS),
+    "prg_rb": dict(description="Resource blocks per PRG", choices=(2, 4, "wideband")),
+    "first_rb": dict(description="First resource block", low=0),
+    "scs_hz": dict(description="Subcarrier spacing", unit="Hz", choices=SUBCARRIER_SPACINGS_HZ),
+    "slot": dict(description="Slot number", low=0),
+    "dmrs_type": dict(description="DM-RS type", choices=(1, 2)),
+    "dmrs_symbols": dict(description="DM-RS symbols"),
+    "cdm_groups": dict(description="CDM groups without data", low=1, high=3),
+    "n_id": dict(description="Scrambling identity", low=0, high=65535),
+    "n_scid": dict(description="Scrambling initialisation", choices=(0, 1)),
+}
+
+PDSCH_PARAMS = {
+    field.name: Param(
+        REQUIRED if field.default is dataclasses.MISSING else field.default,
+        name=field.name,
+        annotation=field.type,
+        **_LABELS[field.name],
+    )
+    for field in dataclasses.fields(Pdsch)
+}
