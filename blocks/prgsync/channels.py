@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
@@ -11,6 +10,7 @@ from prgsync.nr.downlink import Downlink
 from prgsync.nr.draws import Purpose, gaussian, generator
 from prgsync.nr.fading import TdlFading, antenna_correlation
 from prgsync.nr.field import rotate_prgs
+from prgsync.nr.finite import require_finite
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.precoding import SCHEMES, Precoding
 from prgsync.nr.profiles import PROFILES
@@ -23,13 +23,6 @@ MAX_ANTENNAS = 64
 
 def _snr_db() -> Any:
     return param(10.0, "SNR, 1 / noise variance; inf for no noise", unit="dB", low=-100, live=True)
-
-
-def _finite_samples(frame: Frame) -> NDArray[Any]:
-    samples = frame.samples
-    if not np.isfinite(np.vdot(samples, samples)) and not np.isfinite(samples).all():
-        raise InputError(f"frame {frame.seq} holds samples that are not finite")
-    return samples
 
 
 class SlotChannel(Block):
@@ -50,6 +43,9 @@ class SlotChannel(Block):
     def reset(self) -> None:
         self._link: Downlink | None = None
         self._built_for: tuple[Any, ...] = ()
+
+    def stop(self) -> None:
+        self._link = None
 
     def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
         """How many antennas receive and transmit."""
@@ -77,7 +73,8 @@ class SlotChannel(Block):
     def work(self, frame: Frame) -> Frame:
         frame.expect("layers")
         assert frame.pdsch is not None
-        sent, pdsch = _finite_samples(frame), frame.pdsch
+        sent, pdsch = frame.samples, frame.pdsch
+        require_finite("the slot to send", sent)
         if sent.shape[1:] != (pdsch.subcarriers, pdsch.layers) or frame.stride != (1, 1):
             raise InputError(f"a whole slot of {pdsch.layers} layers is needed, not shape {sent.shape}")
         link, noise_var = self._downlink(pdsch), 10 ** (-self.snr_db / 10)
@@ -155,7 +152,8 @@ class PaperChannel(Block):
     def work(self, frame: Frame) -> Frame:
         frame.expect("field")
         assert frame.prg is not None
-        field, noise_var = _finite_samples(frame), 10 ** (-self.snr_db / 10)
+        field, noise_var = frame.samples, 10 ** (-self.snr_db / 10)
+        require_finite("the field", field)
         group = self.group or ("U" if np.iscomplexobj(field) else "SO")
         poses_rng = generator(self.seed, Purpose.PRECODERS, frame.seq)
         truth = rotate_prgs(poses_rng, field, frame.prg, frame.offset, group)

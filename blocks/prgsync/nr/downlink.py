@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.nr.draws import Purpose, generator, noise
+from prgsync.nr.draws import Noise, Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.precoding import Precoding
-from prgsync.nr.response import ChannelModel, frequencies_hz, frequency_correlation
+from prgsync.nr.response import ChannelModel, frequency_correlation, steering
 
 
 class Downlink:
@@ -36,7 +36,8 @@ class Downlink:
     ) -> None:
         self._model, self._precoding, self._seed = model, precoding, seed
         self._scale = 1.0 if precoding.keeps_power else self._precoding_gain() ** -0.5
-        self._ramp = np.exp(-2j * np.pi * timing_offset_s * frequencies_hz(pdsch)).astype(np.complex64)
+        self._noise = Noise(seed)
+        self._ramp = steering(pdsch, np.array([timing_offset_s]))[..., None] if timing_offset_s else None
         self._turns_per_symbol = carrier_offset_hz * pdsch.symbol_s
         self.time_corr = self.freq_corr = None
         if model.correlations is not None:
@@ -72,13 +73,17 @@ class Downlink:
         Returns:
             The received slot (14, subcarrier, rx) and the effective channel (14, subcarrier, rx, layer).
         """
+        from prgsync.nr.kernels import propagate
+
         weights, snapshots = self._model.response(seq)
         precoding = self._precoding
         grams = precoding.grams(np.tensordot(weights[0], snapshots, 1)) if precoding.adaptive else None
-        precoders = precoding.choose(generator(self._seed, Purpose.PRECODERS, seq), grams) * self._scale
-        precoders = np.repeat(precoders.astype(np.complex64), np.diff(precoding.edges), axis=0)
-        precoded = snapshots @ (precoders * self._ramp[:, None, None])
-        truth = np.tensordot((weights * self._rotation(seq)[:, None]).astype(np.complex64), precoded, 1)
-        received = noise(generator(self._seed, Purpose.NOISE, seq), truth.shape[:3], noise_var)
-        received += np.einsum("tkrl,tkl->tkr", truth, sent)
+        precoders = precoding.choose(generator(self._seed, Purpose.PRECODERS, seq), grams)
+        precoded = precoding.apply(snapshots, precoders * self._scale)
+        if self._ramp is not None:
+            precoded *= self._ramp
+        truth = np.empty((SYMBOLS, *precoded.shape[1:]), np.complex64)
+        received = self._noise.draw(seq, truth.shape[:3], noise_var)
+        rotation = self._rotation(seq).astype(np.complex64)
+        propagate(weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth)
         return received, truth

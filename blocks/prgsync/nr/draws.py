@@ -4,7 +4,6 @@ No state is kept between frames, so a frame comes out the same whichever process
 was dropped before it, and even when two blocks are given the same seed.
 """
 
-import math
 from enum import IntEnum
 from typing import Any
 
@@ -35,22 +34,33 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], *, real: bool = F
     return (rng.standard_normal((*shape, 2)) * 0.5**0.5).view(np.complex128)[..., 0]
 
 
-def noise(rng: np.random.Generator, shape: tuple[int, ...], variance: float) -> NDArray[np.complex64]:
-    """Circular white Gaussian noise, by the Box-Muller transform of 64 fresh bits a sample."""
-    words = rng.bit_generator.random_raw(math.prod(shape)).view(np.uint32).astype(np.float32)
-    radius = np.sqrt(-np.float32(variance) * np.log((words[::2] + np.float32(0.5)) * np.float32(2.0**-32)))
-    angle = words[1::2] * np.float32(2 * np.pi * 2.0**-32)
-    return (radius * (np.cos(angle) + 1j * np.sin(angle))).astype(np.complex64).reshape(shape)
+class Noise:
+    """Circular white Gaussian noise. Each frame has its own stretch of one long stream."""
+
+    _FRAME_SAMPLES = 2**22  # more than 14 symbols of 275 RB on 64 antennas
+
+    def __init__(self, seed: int) -> None:
+        self._start = int(generator(seed, Purpose.NOISE, 0).bit_generator.random_raw())
+
+    def draw(self, seq: int, shape: tuple[int, ...], variance: float) -> NDArray[np.complex64]:
+        """The noise of frame `seq`, with this variance per complex sample."""
+        from prgsync.nr.kernels import fill_noise
+
+        noise = np.empty(shape, np.complex64)
+        start = np.uint64((self._start + seq * self._FRAME_SAMPLES) % 2**64)
+        fill_noise(noise.reshape(-1).view(np.float32), start, np.float32(variance**0.5))
+        return noise
 
 
 def haar(rng: np.random.Generator, count: int, rows: int, columns: int, group: str = "U") -> NDArray[Any]:
     """The first columns of uniformly random matrices in U, O or SO: (count, rows, columns)."""
-    q, r = np.linalg.qr(gaussian(rng, (count, rows, columns), real=group != "U"))
-    diagonal = np.diagonal(r, axis1=1, axis2=2)[:, None]
-    q = q * (diagonal / abs(diagonal))
+    from prgsync.nr.kernels import orthonormalize
+
+    matrices = gaussian(rng, (count, rows, columns), real=group != "U")
+    orthonormalize(matrices)
     if group == "SO" and rows == columns:
-        q[..., 0] *= np.sign(np.linalg.det(q))[:, None]
-    return q
+        matrices[..., 0] *= np.sign(np.linalg.det(matrices))[:, None]
+    return matrices
 
 
 def covariance_root(covariance: NDArray[Any]) -> NDArray[Any]:

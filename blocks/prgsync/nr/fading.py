@@ -8,6 +8,7 @@ with N evenly spaced arrival angles a_n. Its autocorrelation is J0(2 pi f_D lag)
 as over seeds, and as a function of time alone it runs on from slot to slot.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,7 +66,8 @@ class TdlFading:
     ) -> None:
         self._profile, self._seed, self._continuous = profile, seed, continuous
         self._shape = len(profile.delays), len(rx_corr), len(tx_corr)
-        self._roots = covariance_root(rx_corr), covariance_root(tx_corr)
+        self._rx_root, self._tx_root = (covariance_root(c).astype(np.float32) for c in (rx_corr, tx_corr))
+        self._amplitudes = np.sqrt(profile.powers, dtype=np.float32)[:, None, None]
         self._slot_s = SYMBOLS * pdsch.symbol_s
         self._times_s, self._weights = interpolation(doppler_hz, pdsch.symbol_s)
         delays_s = profile.delays * delay_spread_s
@@ -73,12 +75,10 @@ class TdlFading:
 
         # Turning each fan of angles by about a quarter step keeps all its shifts distinct.
         rng = generator(seed, Purpose.SCATTERERS, 0)
-        turn = rng.uniform(1 / 8, 3 / 8, (*self._shape, 1))
+        turn = rng.uniform(1 / 8, 3 / 8, (math.prod(self._shape), 1))
         self._shifts_hz = doppler_hz * np.cos(2 * np.pi * (np.arange(SINUSOIDS) + turn) / SINUSOIDS)
         self._los_shift_hz = LOS_DOPPLER * doppler_hz
         self._phases = self._draw_phases(0)
-        within_slot = np.exp(2j * np.pi * self._shifts_hz[..., None] * self._times_s) / np.sqrt(SINUSOIDS)
-        self._within_slot = within_slot.astype(np.complex64)
 
         lags_s = np.arange(SYMBOLS) * pdsch.symbol_s
         time_corr = (1 - profile.los_power) * j0(2 * np.pi * doppler_hz * lags_s)
@@ -92,23 +92,24 @@ class TdlFading:
         rng = generator(self._seed, Purpose.FADING, seq)
         return rng.random(self._shifts_hz.shape), rng.random()
 
-    def _gains(self, white: NDArray[Any], los_turns: NDArray[Any]) -> NDArray[Any]:
+    def _gains(self, white: NDArray[np.complex64], los_turns: NDArray[Any]) -> NDArray[np.complex64]:
         """Give independent gains (snapshot, path, rx, tx) their correlation, powers and line of sight."""
-        gains = self._roots[0] @ white @ self._roots[1] * np.sqrt(self._profile.powers)[:, None, None]
-        gains[:, 0] += np.sqrt(self._profile.los_power) * np.exp(2j * np.pi * los_turns)[:, None, None]
+        mixed = (white.reshape(-1, self._shape[2]) @ self._tx_root).reshape(white.shape)
+        gains = (self._rx_root @ mixed.view(np.float32) * self._amplitudes).view(np.complex64)
+        if self._profile.los_power:
+            gains[:, 0] += np.sqrt(self._profile.los_power) * np.exp(2j * np.pi * los_turns)[:, None, None]
         return gains
 
     def response(self, seq: int) -> Response:
+        from prgsync.nr.kernels import sum_sinusoids
+
         phases, los_phase = self._phases if self._continuous else self._draw_phases(seq)
-        start_s = seq * self._slot_s if self._continuous else 0.0
-        turns = phases + self._shifts_hz * start_s
-        angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-        phasors = np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)
-        white = np.moveaxis((phasors.swapaxes(-1, -2) @ self._within_slot)[..., 0, :], -1, 0)
-        gains = self._gains(white, los_phase + self._los_shift_hz * (start_s + self._times_s))
+        times_s = self._times_s + (seq * self._slot_s if self._continuous else 0)
+        white = sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape) * SINUSOIDS**-0.5
+        gains = self._gains(white, los_phase + self._los_shift_hz * times_s)
         return from_paths(self._weights, gains, self._steering)
 
     def ensemble(self) -> Iterator[NDArray[np.complex64]]:
         white = gaussian(generator(0, Purpose.ENSEMBLE, 0), (ENSEMBLE_DRAWS, *self._shape))
-        for gains in self._gains(white, np.zeros(ENSEMBLE_DRAWS)):
-            yield np.tensordot(self._steering, gains.astype(np.complex64), 1)
+        for gains in self._gains(white.astype(np.complex64), np.zeros(ENSEMBLE_DRAWS)):
+            yield np.tensordot(self._steering, gains, 1)

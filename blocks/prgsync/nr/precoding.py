@@ -1,5 +1,6 @@
 """How the transmitter chooses one precoder, with orthonormal columns, for each PRG."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,11 @@ class Precoding:
         if tx < pdsch.layers:
             raise InputError(f"{pdsch.layers} layers need at least as many transmit antennas, not tx={tx}")
         self.scheme, self.tx, self.layers = scheme, tx, pdsch.layers
-        self.edges = np.array([0, *(prg.stop for prg in pdsch.prg_slices())])
-        self._pdsch = pdsch
+        self._widths = np.array([prg.stop - prg.start for prg in pdsch.prg_slices()])
+        # Runs of equally wide PRGs, as (PRGs, subcarriers), so that each run is one batched product.
+        edges = np.cumsum([0, *self._widths])
+        changes = [0, *np.flatnonzero(np.diff(self._widths)) + 1, len(self._widths)]
+        self._runs = [(slice(a, b), slice(edges[a], edges[b])) for a, b in pairwise(changes)]
         if scheme.startswith("type1"):
             self._codebook = type1_codebook(tx, pdsch.layers, panel_rows)
 
@@ -48,15 +52,27 @@ class Precoding:
 
     def grams(self, channel: NDArray[Any]) -> NDArray[np.complex128]:
         """The sum of H^H H over each PRG of a channel (subcarrier, rx, tx): (PRG, tx, tx)."""
-        count, width, offset = len(self.edges) - 1, self._pdsch.prg[1], self._pdsch.offset
-        padded = np.zeros((count * width, *channel.shape[1:]), np.complex64)
-        padded[offset : offset + len(channel)] = channel
-        rows = padded.reshape(count, -1, self.tx)
-        return (rows.conj().swapaxes(1, 2) @ rows).astype(np.complex128)
+        runs = (channel[band].reshape(prgs.stop - prgs.start, -1, self.tx) for prgs, band in self._runs)
+        return np.concatenate([rows.conj().swapaxes(1, 2) @ rows for rows in runs], dtype=np.complex128)
+
+    def apply(self, snapshots: NDArray[np.complex64], precoders: NDArray[Any]) -> NDArray[np.complex64]:
+        """Precode (snapshot, subcarrier, rx, tx) into (snapshot, subcarrier, rx, layer)."""
+        # BLAS is much quicker on the real form of such small complex products.
+        real_form = np.empty((len(precoders), self.tx, 2, self.layers), np.complex64)
+        real_form[:, :, 0], real_form[:, :, 1] = precoders, 1j * precoders
+        matrices = real_form.view(np.float32).reshape(len(precoders), 2 * self.tx, -1)
+        precoded = np.empty((*snapshots.shape[:3], self.layers), np.complex64)
+        for prgs, band in self._runs:
+            rows, out = (
+                x[:, band].view(np.float32).reshape(len(x), prgs.stop - prgs.start, -1, 2 * x.shape[3])
+                for x in (snapshots, precoded)
+            )
+            np.matmul(rows, matrices[prgs], out=out)
+        return precoded
 
     def choose(self, rng: np.random.Generator, grams: NDArray[Any] | None) -> NDArray[Any]:
         """The precoders (PRG, tx, layer). Adaptive schemes need the channel's `grams`."""
-        shape = len(self.edges) - 1, self.tx, self.layers
+        shape = len(self._widths), self.tx, self.layers
         if self.scheme == "random":
             return haar(rng, *shape)
         if self.scheme == "none":
@@ -73,8 +89,8 @@ class Precoding:
         return np.broadcast_to(vectors * np.exp(1j * phases), shape)
 
     def _best_type1(self, grams: NDArray[Any]) -> NDArray[np.complex128]:
-        i1 = _first_best(_rate(grams.sum(0) / self.edges[-1], self._codebook).max(axis=1))
-        means = grams / np.diff(self.edges)[:, None, None]
+        i1 = _first_best(_rate(grams.sum(0) / self._widths.sum(), self._codebook).max(axis=1))
+        means = grams / self._widths[:, None, None]
         return self._codebook[i1, _first_best(_rate(means[:, None], self._codebook[i1]))]
 
 

@@ -39,14 +39,10 @@ class ChannelModel(Protocol):
         """Typical responses (subcarrier, rx, tx) at one instant, the same for every seed."""
 
 
-def frequencies_hz(pdsch: Pdsch) -> NDArray[np.float64]:
-    """Each subcarrier's distance from the first one of common RB 0."""
-    return (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
-
-
 def steering(pdsch: Pdsch, delays_s: NDArray[Any]) -> NDArray[np.complex64]:
-    """exp(-2j pi f tau): (subcarrier, path)."""
-    return np.exp(-2j * np.pi * np.outer(frequencies_hz(pdsch), delays_s)).astype(np.complex64)
+    """exp(-2j pi f tau), with f counted from the first subcarrier of common RB 0: (subcarrier, path)."""
+    frequencies_hz = (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
+    return np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_s)).astype(np.complex64)
 
 
 def frequency_correlation(pdsch: Pdsch, delays_s: NDArray[Any], powers: NDArray[Any]) -> NDArray[Any]:
