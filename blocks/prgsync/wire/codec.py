@@ -1,0 +1,272 @@
+"""Frames as PMT PDUs: a metadata dict and the samples as a flat vector. See docs/wire-format.md."""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError, whole_number
+from prgsync.frame import AXES, Frame
+from prgsync.nr.pdsch import Pdsch
+from prgsync.wire import limits, pmt
+from prgsync.wire.meta import describe, from_wire, to_wire, whole_numbers
+
+VERSION = 1
+_VERSION, _STAMP, _IQ_CHECK = "prgsync_version", "prgsync_link", "iq_check"
+_IQ = np.array([1 + 2j], np.complex64)
+_NO_SAMPLES = np.empty(0, np.float32)
+_GRIDS = {"truth": AXES["estimate"], "sent": AXES["layers"], "received": AXES["slot"]}
+_LAGS = ("time_corr", "freq_corr")
+_VARIANCES = ("noise_var", "error_var")
+_PDSCH = tuple(field.name for field in dataclasses.fields(Pdsch))
+_RESERVED = frozenset(
+    [_VERSION, _STAMP, _IQ_CHECK, "shape", "prg", "kind", "seq", "offset", "stride", "pdsch"]
+    + [*_VARIANCES, *_LAGS]
+    + [name + tail for name in ("pilots", *_GRIDS) for tail in ("", "_shape")]
+)
+
+
+class End(NamedTuple):
+    """The end of a stream that had `count` frames."""
+
+    count: int  # type: ignore[assignment]
+
+
+class Refusal(NamedTuple):
+    """Stands in for a frame that a server would not answer, so that nobody waits for it."""
+
+    reason: str
+
+
+class Stamp(NamedTuple):
+    """A sender's own numbering, which holds whatever blocks do to `seq`.
+
+    Attributes:
+        stream: a random number that tells one run of a sender from the next.
+        position: frames sent before this message.
+        relayed: whether it came through a server, and so may have overtaken others.
+    """
+
+    stream: int
+    position: int
+    relayed: bool = False
+
+
+class Message(NamedTuple):
+    """A decoded message. `unchecked` marks complex64 samples that came without `iq_check`."""
+
+    content: Frame | End | Refusal
+    stamp: Stamp | None = None
+    unchecked: bool = False
+
+
+def encode(frame: Frame) -> bytearray:
+    """One frame as a message."""
+    return pack(frame)
+
+
+def encode_end(count: int) -> bytearray:
+    """The message that ends a stream of `count` frames."""
+    return pack(End(count))
+
+
+def decode(data: pmt.Buffer) -> Frame | End:
+    """The frame or end of stream in a message. Anything else raises an `InputError` that says what it is."""
+    content = unpack(data).content
+    if isinstance(content, Refusal):
+        raise InputError(f"a server refused this frame: {content.reason!r}")
+    return content
+
+
+def pack(content: Frame | End | Refusal, stamp: Stamp | None = None) -> bytearray:
+    """Encode any message of a link."""
+    keys: dict[Any, Any] = {_VERSION: VERSION}
+    if stamp:
+        keys[_STAMP] = tuple(stamp)
+    if isinstance(content, Frame):
+        _write_frame(content, keys)
+        return pmt.dumps(pmt.Pair(keys, content.samples))
+    if isinstance(content, End):
+        keys |= {"end": True, "count": whole_number("count", content.count, 0, 2**64 - 1)}
+    else:
+        keys["refused"] = content.reason.encode(errors="replace")[:500].decode(errors="ignore")
+    return pmt.dumps(pmt.Pair(keys, _NO_SAMPLES))
+
+
+def unpack(data: pmt.Buffer, seq: int = 0) -> Message:
+    """Decode any message of a link. A frame that has no sequence number gets `seq`."""
+    keys, vector = _read_pdu(data)
+    version = keys.pop(_VERSION, VERSION)
+    if not isinstance(version, int) or version != VERSION:
+        raise InputError(f"the frame has format version {describe(version)}; this prgsync reads {VERSION}")
+    stamp = _read_stamp(keys.pop(_STAMP)) if _STAMP in keys else None
+    if "shape" not in keys:
+        if keys.get("end") is True:
+            return Message(End(_number("count", keys.get("count"))), stamp)
+        if stamp and isinstance(keys.get("refused"), str):
+            return Message(Refusal(keys["refused"]), stamp)
+        raise InputError("the PDU has no key 'shape'; a frame needs 'shape' and 'prg', both s32 vectors")
+    checked = _IQ_CHECK in keys
+    if checked:
+        _check_iq(keys.pop(_IQ_CHECK))
+    return Message(_read_frame(keys, vector, seq), stamp, not checked and vector.dtype == _IQ.dtype)
+
+
+def check_frame(frame: Frame) -> None:
+    """Refuse a frame whose arrays, or the work of estimating from it, are over the limits."""
+    limits.check_shape("samples", frame.samples.shape, AXES[frame.kind])
+    for name, axes in _GRIDS.items():
+        if getattr(frame, name) is not None:
+            limits.check_shape(name, getattr(frame, name).shape, axes)
+    for name in _LAGS:
+        if getattr(frame, name) is not None:
+            limits.check_shape(name, getattr(frame, name).shape, ("lag",))
+    if frame.kind == "slot" and frame.pdsch:
+        limits.check_work((*frame.samples.shape, frame.pdsch.layers), frame.pdsch.prg, frame.offset)
+    elif frame.kind == "observed" and frame.prg:
+        limits.check_work(frame.samples.shape, frame.prg, frame.offset)
+
+
+def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
+    check_frame(frame)
+    keys["seq"], keys["kind"], keys["shape"] = frame.seq, frame.kind, _s32(frame.samples.shape)
+    if frame.prg:
+        keys["prg"] = _s32(frame.prg)
+    if frame.offset:
+        keys["offset"] = frame.offset
+    if frame.stride != (1, 1):
+        keys["stride"] = _s32(frame.stride)
+    if frame.pdsch:
+        keys["pdsch"] = {name: getattr(frame.pdsch, name) for name in _PDSCH}
+        keys["pdsch"]["dmrs_symbols"] = _s32(frame.pdsch.dmrs_symbols)
+    if frame.pilots is not None:
+        keys["pilots"], keys["pilots_shape"] = frame.pilots.astype(np.uint8), _s32(frame.pilots.shape)
+    for name in (*_VARIANCES, *_LAGS, *_GRIDS):
+        value = getattr(frame, name)
+        if value is not None:
+            keys[name] = value
+            if name in _GRIDS:
+                keys[f"{name}_shape"] = _s32(value.shape)
+    keys[_IQ_CHECK] = _IQ
+    for key, value in frame.meta.items():
+        if key in _RESERVED:
+            raise InputError(f"meta cannot hold the key {key!r}: the wire format uses it")
+        try:
+            keys[to_wire(key)] = to_wire(value)
+        except InputError as error:
+            raise InputError(f"meta[{key!r}] cannot be sent: {error}") from None
+
+
+@lru_cache(256)
+def _s32(numbers: tuple[int, ...]) -> NDArray[np.int32]:
+    if max(numbers, default=0) >= 2**31:
+        raise InputError(f"{numbers} does not fit an s32 vector")
+    return np.array(numbers, np.int32)
+
+
+def _read_pdu(data: pmt.Buffer) -> tuple[dict[Any, Any], NDArray[Any]]:
+    limits.check_bytes(len(data))
+    if not len(data) or data[0] != pmt.PAIR:
+        raise InputError(_identify(data))
+    keys, vector = pmt.loads(data)
+    if isinstance(keys, pmt.Pair):
+        raise InputError("the metadata is a list of pairs, as GNU Radio wrote before 3.8.3, not a dict")
+    if not isinstance(keys, dict | None) or not isinstance(vector, np.ndarray):
+        raise InputError(
+            f"a PDU pairs a dict with a uniform vector, not {describe(keys)} with {describe(vector)}"
+        )
+    return keys or {}, vector
+
+
+def _identify(data: pmt.Buffer) -> str:
+    """Say what a message is that does not begin as a PDU."""
+    head = bytes(data[:40])
+    if not head:
+        return "the message is empty"
+    if head.startswith(b"\xf0\x5f"):
+        return "the message comes from a GNU Radio stream block with tags; frames need its message blocks"
+    text = head.decode(errors="ignore")
+    if len(text.encode()) >= len(head) - 3 and "".join(text.split()).isprintable() and text.strip():
+        return f"the message is {'JSON' if text.lstrip()[0] in '{[' else 'text'}, not a PMT: {text!r}"
+    try:
+        return f"the message is a PMT but no PDU: {describe(pmt.loads(data))}"
+    except InputError:
+        return f"the message's {len(data)} bytes are no PMT; raw samples of a stream block look like this"
+
+
+def _read_stamp(value: Any) -> Stamp:
+    if not isinstance(value, tuple) or len(value) != 3 or not isinstance(value[2], bool):
+        raise InputError(f"{_STAMP} must be a tuple (stream, position, relayed), not {describe(value)}")
+    return Stamp(_number("stream", value[0]), _number("position", value[1]), value[2])
+
+
+def _check_iq(value: Any) -> None:
+    found = value.tolist() if isinstance(value, np.ndarray) and value.size == 1 else None
+    if found == [2 + 1j]:
+        raise InputError(
+            "iq_check arrived as 2+1j: the sender swaps real and imaginary parts, as GNU Radio 3.9 to "
+            "3.10.4 does. Use 3.10.5 or later, or send c64 vectors and no iq_check"
+        )
+    if found != [1 + 2j] or value.dtype != _IQ.dtype:
+        raise InputError(f"iq_check must be the c32 vector [1+2j], not {describe(value)}")
+
+
+def _read_frame(keys: dict[Any, Any], vector: NDArray[Any], seq: int) -> Frame:
+    """Build the frame, taking the known keys out of `keys`. A key that holds nil counts as absent."""
+    known = {key: value for key in _RESERVED.intersection(keys) if (value := keys.pop(key)) is not None}
+    shape = whole_numbers("shape", known.get("shape"))
+    fields: dict[str, Any] = {"samples": _shaped("the PDU's vector", vector, shape), "seq": seq}
+    for name, value in known.items():
+        if name in ("seq", "offset"):
+            fields[name] = _number(name, value)
+        elif name in ("prg", "stride"):
+            fields[name] = whole_numbers(name, value)
+        elif name == "kind" or name in _VARIANCES:
+            fields[name] = _plain(name, value)
+        elif name == "pdsch":
+            fields[name] = _read_pdsch(value)
+        elif name in _LAGS:
+            fields[name] = _shaped(name, value, (-1,))
+        elif name in _GRIDS:
+            fields[name] = _shaped(
+                name, value, whole_numbers(f"{name}_shape", known.get(f"{name}_shape", shape))
+            )
+        elif name == "pilots":
+            cells = whole_numbers("pilots_shape", known.get("pilots_shape", shape[:2]))
+            fields[name] = _shaped(name, value, cells, "u") != 0
+    frame = Frame(**fields, meta={key: from_wire(value) for key, value in keys.items()})
+    check_frame(frame)
+    return frame
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...], kinds: str = "fc") -> NDArray[Any]:
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in kinds:
+        wanted = "a u8" if kinds == "u" else "a c32, c64, f32 or f64"
+        raise InputError(f"{name} must be {wanted} vector, not {describe(value)}")
+    if shape != (-1,) and (min(shape, default=0) < 1 or math.prod(shape) != value.size):
+        raise InputError(f"{name} has {value.size} values, which does not fit the shape {shape}")
+    return value.reshape(shape)
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"{name} cannot be {describe(value)}")
+    return value
+
+
+def _number(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+        raise InputError(f"{name} must be a whole number of at least 0, not {describe(value)}")
+    return int(value)
+
+
+def _read_pdsch(value: Any) -> Pdsch:
+    if not isinstance(value, dict) or not {"n_rb", "layers"} <= value.keys():
+        raise InputError(f"pdsch must be a dict with at least n_rb and layers, not {describe(value)}")
+    for name in value:
+        if name not in _PDSCH:
+            raise InputError(f"pdsch has the unknown key {describe(name)}; it takes {', '.join(_PDSCH)}")
+    return Pdsch(**{k: (whole_numbers if k == "dmrs_symbols" else _plain)(k, v) for k, v in value.items()})
