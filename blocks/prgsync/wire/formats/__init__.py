@@ -1,0 +1,1 @@
+"""Array files as NumPy, MATLAB and SigMF tools save them."""

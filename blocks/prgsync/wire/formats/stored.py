@@ -1,0 +1,143 @@
+"""Arrays whose shape is known from a file's headers, and whose values are read only on demand."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+
+MAX_ARRAY_BYTES = 2**30
+MAX_VARIABLES = 10_000
+NOTE = "prgsync"
+RADIO_KEYS = ("sample_rate_hz", "carrier_hz")
+_PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("f0", "f1"))
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    """`14x576x4`, for messages."""
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def complex_parts(dtype: np.dtype[Any]) -> tuple[str, ...] | None:
+    """The names of the real and imaginary fields, if `dtype` is a record of just those."""
+    names = dtype.names or ()
+    fits = tuple(name.lower() for name in names) in _PART_NAMES
+    return names if fits and all(dtype[name].kind in "iuf" for name in names) else None
+
+
+def check_size(what: str, size: int) -> None:
+    """Refuse to take `size` bytes of memory at once if that is over the limit."""
+    if size > MAX_ARRAY_BYTES:
+        limit = MAX_ARRAY_BYTES >> 20
+        raise InputError(f"{what} would take {size / 2**20:,.0f} MiB at once, over the limit of {limit} MiB")
+
+
+@dataclass
+class Stored:
+    """One array in a file. A format supplies `_load`, and `part` if it can read less than the whole."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    _values: NDArray[Any] | None = field(default=None, init=False, repr=False)
+
+    @property
+    def size(self) -> int:
+        """How many values it holds."""
+        return math.prod(self.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether each value has a real and an imaginary part."""
+        return self.dtype.kind == "c" or complex_parts(self.dtype) is not None
+
+    def __str__(self) -> str:
+        kind = f"complex {self.dtype[0].name}" if complex_parts(self.dtype) else self.dtype.name
+        return f"{self.name!r} ({describe_shape(self.shape)} {kind})"
+
+    def whole(self) -> NDArray[Any]:
+        """All values, read once."""
+        if self._values is None:
+            check_size(str(self), self.size * self.dtype.itemsize)
+            self._values = self._load()
+        return self._values
+
+    def part(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        """The values from `start` to `stop` along one axis."""
+        return self.whole()[(slice(None),) * axis + (slice(start, stop),)]
+
+    def _load(self) -> NDArray[Any]:
+        raise NotImplementedError
+
+
+@dataclass
+class Raw(Stored):
+    """Values that lie one after another in a stream. Parts along the slowest axis are read alone."""
+
+    stream: IO[bytes]
+    offset: int
+    fortran: bool = False
+
+    def part(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        if math.prod(self.shape[axis + 1 :] if self.fortran else self.shape[:axis]) > 1:
+            return super().part(axis, start, stop)
+        shape = (*self.shape[:axis], stop - start, *self.shape[axis + 1 :])
+        return self._read(start * self.size // self.shape[axis], shape)
+
+    def _load(self) -> NDArray[Any]:
+        return self._read(0, self.shape)
+
+    def _read(self, first: int, shape: tuple[int, ...]) -> NDArray[Any]:
+        position = self.offset + first * self.dtype.itemsize
+        if self.stream.tell() != position:
+            self.stream.seek(position)
+        size = math.prod(shape) * self.dtype.itemsize
+        data = self.stream.read(size)
+        if len(data) < size:
+            raise InputError(f"{self} is cut short")
+        return np.frombuffer(data, self.dtype).reshape(shape, order="F" if self.fortran else "C")
+
+
+@dataclass
+class Contents:
+    """What a file holds.
+
+    Attributes:
+        arrays: the numeric and boolean arrays by name.
+        others: what each other variable is, for messages.
+        note: the JSON text in which prgsync described its own output, if any.
+        radio: for a recording of time samples, its `sample_rate_hz` and `carrier_hz` where stated.
+        full_scale: whether integers stand for fractions of full scale.
+        paths: further files that the values come from.
+    """
+
+    arrays: dict[str, Stored] = field(default_factory=dict)
+    others: dict[str, str] = field(default_factory=dict)
+    note: str | None = None
+    radio: dict[str, float] | None = None
+    full_scale: bool = False
+    paths: tuple[Path, ...] = ()
+
+    def add(self, name: str, found: Stored | str) -> None:
+        """List an array, or what stands in its place."""
+        if len(self.arrays) + len(self.others) >= MAX_VARIABLES:
+            raise InputError(f"it holds more than {MAX_VARIABLES:,} variables")
+        if isinstance(found, str):
+            self.others[name] = found
+        elif found.dtype.kind not in "biufc" and not found.is_complex:
+            self.others[name] = "text" if found.dtype.kind in "US" else "not numbers"
+        elif not found.size:
+            self.others[name] = "empty"
+        else:
+            self.arrays[name] = found
+
+    def __str__(self) -> str:
+        items = [
+            *map(str, self.arrays.values()),
+            *(f"{name!r} ({what})" for name, what in self.others.items()),
+        ]
+        return ", ".join(items[:20]) + (f" and {len(items) - 20} more" if items[20:] else "") or "nothing"

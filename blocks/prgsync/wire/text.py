@@ -1,0 +1,48 @@
+"""TOML and JSON as editors on any system save them."""
+
+import json
+import tomllib
+from typing import IO, Any
+
+from prgsync.errors import InputError
+
+MAX_TEXT_BYTES = 2**24
+
+
+def read_text(stream: IO[bytes]) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any kind of line end.
+
+    Bytes of a legacy code page are replaced: they can stand only in comments and descriptions.
+    """
+    data = stream.read(MAX_TEXT_BYTES + 1)
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"its text is longer than the limit of {MAX_TEXT_BYTES >> 20} MiB")
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def parse_json(text: str) -> dict[str, Any]:
+    """The object that `text` holds. A key given twice is an error."""
+    try:
+        value = json.loads(text, object_pairs_hook=_unique)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}") from None
+    if not isinstance(value, dict):
+        raise InputError(f"expected a JSON object in braces, not a {type(value).__name__}")
+    return value
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """The table that `text` holds."""
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if table.setdefault(key, value) != value:
+            raise ValueError(f"{key!r} is given twice")
+    return table
