@@ -10,6 +10,7 @@ from itertools import count
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from prgsync import (
     Block,
@@ -37,7 +38,9 @@ class Ramp(Source):
     def work(self):
         for seq in count() if self.frames is None else range(self.frames):
             self.made = seq + 1
-            yield Frame(np.full((self.size // 500 + 1, self.size, 1, 1), float(seq)), prg=(1, 1), seq=seq)
+            yield Frame(
+                np.full((self.size // 500 + 1, self.size, 1, 1), float(seq)), prg=(1, self.size), seq=seq
+            )
 
 
 class Apply(Block):
@@ -354,3 +357,19 @@ def test_wrong_graphs_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             build()
+
+
+@every_mode
+def test_blas_has_one_thread_during_a_run_and_its_own_number_after(mode):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    sink = CollectSink()
+    graph = Flowgraph().connect(
+        Ramp(1), Apply(lambda frame: frame.replace(seq=max(threads(), default=1))), sink
+    )
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        graph.run(**mode)
+        assert before <= threads()
+    assert sink.frames[0].seq == 1

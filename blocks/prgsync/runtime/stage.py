@@ -1,5 +1,6 @@
 """One block in a run: every call into it goes through here, so that a fault names the block."""
 
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -96,7 +97,8 @@ def describe(error: BaseException) -> str:
     text = f"{type(error).__name__}: {error}".removesuffix(": ")
     places = traceback.extract_tb(error.__traceback__)
     package = str(Path(__file__).parents[1])
-    own = [p for p in places if not p.filename.startswith((package, "<")) and "-packages" not in p.filename]
+    libraries = (package, "<", *map(sysconfig.get_path, ("stdlib", "purelib")))
+    own = [place for place in places if not place.filename.startswith(libraries)]
     if isinstance(error, SyntaxError) or not places:
         return text
     place = (own or places)[-1]

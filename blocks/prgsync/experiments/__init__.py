@@ -1,0 +1,1 @@
+"""Experiments on flowgraphs: changing their settings, sweeping them, and showing the results."""

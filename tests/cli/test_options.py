@@ -1,0 +1,71 @@
+import argparse
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pytest
+
+from prgsync import Block, InputError, Pdsch, param
+from prgsync.cli.options import add_block_arguments, block_values
+from prgsync.runtime.text import format_value, parse_value
+
+
+class Knobs(Block):
+    pdsch: Pdsch = param(Pdsch(10, 2), "Allocation")
+    share: float | None = param(0.5, "Share, 100% at most")
+    loud: bool = param(True, "Loud")
+    array: np.ndarray | None = param(None, "Only from Python")
+
+
+def values(*words):
+    parser = argparse.ArgumentParser()
+    add_block_arguments(parser, Knobs)
+    assert "100% at most (default: 0.5)" in parser.format_help()
+    assert "--array" not in parser.format_help()
+    return block_values(Knobs, parser.parse_args(words))
+
+
+def test_flags_become_parameters():
+    assert values() == {"pdsch": Pdsch(10, 2)}
+    assert values("--share", "none", "--no-loud", "--layers", "8", "--dmrs-symbols", "2,3") == {
+        "pdsch": Pdsch(10, 8, dmrs_symbols=(2, 3)),
+        "share": None,
+        "loud": False,
+    }
+
+
+@pytest.mark.parametrize(
+    ("annotation", "value"),
+    [
+        (float, 0.1 + 0.2),
+        (float, -3e-7),
+        (float, float("inf")),
+        (int | None, None),
+        (str, "none"),
+        (str, "__import__('os')"),
+        (bool, False),
+        (int | Literal["wideband"], "wideband"),
+        (int | Literal["wideband"], 4),
+        (tuple[int, ...], (2, 11)),
+        (tuple[int, float] | None, (1, 2.5)),
+        (Path, Path("a b.csv")),
+        (Any, 7),
+    ],
+)
+def test_text_round_trip(annotation, value):
+    parsed = parse_value("x", annotation, format_value(value))
+    assert (parsed, type(parsed)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    ("annotation", "text", "message"),
+    [
+        (int, "2.5", "x must be a whole number, not '2.5'"),
+        (bool, "maybe", "true or false"),
+        (tuple[int, int], "1,2,3", "2 values"),
+        (np.ndarray | None, "1", "only be set from Python"),
+    ],
+)
+def test_wrong_text_is_explained(annotation, text, message):
+    with pytest.raises(InputError, match=message):
+        parse_value("x", annotation, text)
