@@ -26,7 +26,7 @@ def _snr_db() -> Any:
 
 
 class SlotChannel(Block):
-    """The precoding, offsets and noise that NR channel blocks share. Subclasses write `model`."""
+    """The precoding, offsets and noise that NR channel blocks share. Subclasses write `fading`."""
 
     profile: str = param("TDL-C", "Delay profile", choices=tuple(PROFILES))
     delay_spread_s: float = param(300e-9, "RMS delay spread", unit="s", low=0, high=1e-4)
@@ -48,21 +48,24 @@ class SlotChannel(Block):
         self._link = None
 
     def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
-        """How many antennas receive and transmit."""
+        """How many antennas receive and transmit, where the channel leaves that open."""
         return self.rx or pdsch.layers, self.tx or pdsch.layers
 
-    def model(self, pdsch: Pdsch) -> ChannelModel:
+    def fading(self, pdsch: Pdsch) -> ChannelModel:
         """The channel before precoding on this allocation."""
         raise NotImplementedError
 
     def _downlink(self, pdsch: Pdsch) -> Downlink:
         allocation = pdsch.n_rb, pdsch.first_rb, pdsch.prg_rb, pdsch.layers, pdsch.scs_hz
         if self._link is None or allocation != self._built_for:
-            precoding = Precoding(self.precoder, pdsch, self.antennas(pdsch)[1], self.panel_rows)
+            model = self.fading(pdsch)
+            for name, wanted, found in (("rx", self.rx, model.rx), ("tx", self.tx, model.tx)):
+                if wanted not in (None, found):
+                    raise InputError(f"{name} is {wanted}, but the given channel has {found} such antennas")
             self._link = Downlink(
                 pdsch,
-                self.model(pdsch),
-                precoding,
+                model,
+                Precoding(self.precoder, pdsch, model.tx, self.panel_rows),
                 timing_offset_s=self.timing_offset_s,
                 carrier_offset_hz=self.carrier_offset_hz,
                 seed=self.seed,
@@ -108,19 +111,8 @@ class NrChannel(SlotChannel):
     def reset(self) -> None:
         super().reset()
         self._given = None if self.response is None else checked_responses(self.response)
-        if self._given is not None:
-            for name, found in zip(("rx", "tx"), self._given.shape[3:], strict=True):
-                if getattr(self, name) not in (None, found):
-                    raise InputError(
-                        f"{name} is {getattr(self, name)}, but response has {found} such antennas"
-                    )
 
-    def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
-        return (
-            super().antennas(pdsch) if self._given is None else (self._given.shape[3], self._given.shape[4])
-        )
-
-    def model(self, pdsch: Pdsch) -> ChannelModel:
+    def fading(self, pdsch: Pdsch) -> ChannelModel:
         if self._given is not None:
             return GivenResponses(pdsch, self._given)
         rx, tx = self.antennas(pdsch)

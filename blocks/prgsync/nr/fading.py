@@ -65,7 +65,8 @@ class TdlFading:
         continuous: bool,
     ) -> None:
         self._profile, self._seed, self._continuous = profile, seed, continuous
-        self._shape = len(profile.delays), len(rx_corr), len(tx_corr)
+        self.rx, self.tx = len(rx_corr), len(tx_corr)
+        self._shape = len(profile.delays), self.rx, self.tx
         self._rx_root, self._tx_root = (covariance_root(c).astype(np.float32) for c in (rx_corr, tx_corr))
         self._amplitudes = np.sqrt(profile.powers, dtype=np.float32)[:, None, None]
         self._slot_s = SYMBOLS * pdsch.symbol_s
@@ -94,7 +95,7 @@ class TdlFading:
 
     def _gains(self, white: NDArray[np.complex64], los_turns: NDArray[Any]) -> NDArray[np.complex64]:
         """Give independent gains (snapshot, path, rx, tx) their correlation, powers and line of sight."""
-        mixed = (white.reshape(-1, self._shape[2]) @ self._tx_root).reshape(white.shape)
+        mixed = (white.reshape(-1, self.tx) @ self._tx_root).reshape(white.shape)
         gains = (self._rx_root @ mixed.view(np.float32) * self._amplitudes).view(np.complex64)
         if self._profile.los_power:
             gains[:, 0] += np.sqrt(self._profile.los_power) * np.exp(2j * np.pi * los_turns)[:, None, None]

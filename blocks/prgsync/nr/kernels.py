@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from prgsync.sync.jit import kernel
 
 _TILE = 32  # subcarriers handled at a time, so that the channel is still in the cache when it is applied
 

@@ -28,6 +28,9 @@ class Response(NamedTuple):
 class ChannelModel(Protocol):
     """The channel before precoding on one allocation. Its entries have unit mean power."""
 
+    rx: int
+    tx: int
+
     @property
     def correlations(self) -> Correlations | None:
         """E[h(x + lag) h(x)*] over symbols and over subcarriers, where known."""
@@ -100,14 +103,14 @@ class GivenResponses:
     correlations = None
 
     def __init__(self, pdsch: Pdsch, responses: NDArray[np.complex64]) -> None:
-        slots, symbols, subcarriers, rx, tx = responses.shape
+        slots, symbols, subcarriers, self.rx, self.tx = responses.shape
         if symbols not in (1, SYMBOLS) or subcarriers not in (1, pdsch.subcarriers):
             raise InputError(
                 f"response has {symbols} symbols and {subcarriers} subcarriers, but {pdsch.n_rb} RB "
                 f"need {SYMBOLS} (or 1) and {pdsch.subcarriers} (or 1); its axes are (slot, symbol, "
                 "subcarrier, rx, tx)"
             )
-        self._responses = np.broadcast_to(responses, (slots, symbols, pdsch.subcarriers, rx, tx))
+        self._responses = np.broadcast_to(responses, (slots, symbols, pdsch.subcarriers, self.rx, self.tx))
         self._weights = (
             np.eye(SYMBOLS, dtype=np.float32) if symbols > 1 else np.ones((SYMBOLS, 1), np.float32)
         )

@@ -1,0 +1,138 @@
+"""Sionna's channel models as a channel block. Sionna itself loads with the first frame."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.bridges.sionna_grid import sionna_phy
+from prgsync.channels import SlotChannel
+from prgsync.errors import InputError
+from prgsync.nr.draws import Purpose, generator
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.response import (
+    ENSEMBLE_DRAWS,
+    Correlations,
+    Response,
+    frequency_correlation,
+    from_paths,
+    steering,
+)
+from prgsync.runtime.params import param
+
+_PROFILES = tuple(f"{family}-{letter}" for family in ("CDL", "TDL") for letter in "ABCDE")
+_SHARED_GENERATOR = threading.Lock()
+
+
+class SionnaFading:
+    """A `ChannelModel` that draws every slot anew from a Sionna model's first link.
+
+    Args:
+        pdsch: the allocation.
+        model: a `sionna.phy.channel.ChannelModel`.
+        seed: selects the draws.
+        doppler_hz: the largest Doppler shift of a model whose delays are fixed. Its statistics are
+            then measured; with None they stay unknown.
+    """
+
+    def __init__(self, pdsch: Pdsch, model: Any, seed: int, doppler_hz: float | None) -> None:
+        self._pdsch, self._model, self._seed = pdsch, model, seed
+        self._steered = np.empty(0), np.empty((pdsch.subcarriers, 0), np.complex64)
+        self._typical = [self._draw(0, Purpose.ENSEMBLE, n, 1, 1.0) for n in range(ENSEMBLE_DRAWS)]
+        self.rx, self.tx = self._typical[0][0].shape[2:]
+        self.correlations: Correlations | None = None
+        if doppler_hz:
+            power = self._measure_moving(doppler_hz)
+        else:
+            powers = [np.mean(abs(gains.astype(complex)) ** 2, axis=(0, 2, 3)) for gains, _ in self._typical]
+            power = np.mean([paths.sum() for paths in powers])
+            if doppler_hz is not None:
+                self._set_correlations(np.ones(SYMBOLS), np.mean(powers, axis=0))
+        if not 0 < power < np.inf:
+            raise InputError(f"the Sionna model's mean power must be positive and finite, not {power}")
+        self._scale = float(power) ** -0.5
+
+    def _draw(
+        self, seed: int, purpose: Purpose, seq: int, steps: int, rate_hz: float
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Gains (step, path, rx, tx) and delays (path,). Sionna's global generator is left as it was."""
+        with _SHARED_GENERATOR:
+            shared = self._model.torch_rng
+            state = shared.get_state()
+            shared.manual_seed(int(generator(seed, purpose, seq).integers(2**63)))
+            try:
+                gains, delays_s = (x.numpy(force=True) for x in self._model(1, steps, rate_hz))
+            finally:
+                shared.set_state(state)
+        if gains.ndim != 7 or delays_s.ndim != 4:
+            raise InputError("the Sionna model must give delays that all antennas of a link share")
+        return gains[0, 0, :, 0].transpose(3, 2, 0, 1), delays_s[0, 0, 0]
+
+    def _measure_moving(self, doppler_hz: float) -> float:
+        """Return the mean power, and set the correlations from periodograms, which keeps them valid."""
+        draws, steps, rate_hz = 32, 64, 3 * doppler_hz
+        window = np.hanning(steps)[:, None, None, None]
+        spectra: Any = 0  # (Doppler shift, path)
+        for n in range(draws):
+            gains, _ = self._draw(0, Purpose.ENSEMBLE, n, steps, rate_hz)
+            spectra += np.mean(abs(np.fft.fft(window * gains, axis=0)) ** 2, axis=(2, 3))
+        turns = np.outer(np.arange(SYMBOLS) * self._pdsch.symbol_s, np.fft.fftfreq(steps, 1 / rate_hz))
+        self._set_correlations(np.exp(2j * np.pi * turns) @ spectra.sum(axis=1), spectra.sum(axis=0))
+        return spectra.sum() / (draws * steps * np.sum(window**2))
+
+    def _set_correlations(self, time_corr: NDArray[Any], powers: NDArray[Any]) -> None:
+        freq_corr = frequency_correlation(self._pdsch, self._typical[0][1], powers / powers.sum())
+        self.correlations = time_corr / time_corr[0].real, freq_corr
+
+    def _response(self, gains: NDArray[Any], delays_s: NDArray[Any]) -> Response:
+        if not np.array_equal(delays_s, self._steered[0]):
+            self._steered = delays_s, steering(self._pdsch, delays_s)
+        return from_paths(np.eye(len(gains), dtype=np.float32), gains * self._scale, self._steered[1])
+
+    def response(self, seq: int) -> Response:
+        return self._response(*self._draw(self._seed, Purpose.FADING, seq, SYMBOLS, 1 / self._pdsch.symbol_s))
+
+    def ensemble(self) -> Iterator[NDArray[np.complex64]]:
+        return (self._response(*draw).snapshots[0] for draw in self._typical)
+
+
+class SionnaChannel(SlotChannel):
+    """Precode each PRG, pass the slot through one of Sionna's channel models, and add noise.
+
+    Works like NrChannel, except that every slot is an independent draw. For CDL, an even number of
+    antennas is cross-polarised pairs half a wavelength apart, with TR 38.901 elements at the
+    transmitter and omnidirectional ones at the receiver, which moves along the x axis.
+    """
+
+    profile: str = param("CDL-C", "Channel model of TR 38.901", choices=_PROFILES)
+    carrier_hz: float = param(3.5e9, "Carrier frequency", unit="Hz", low=0.5e9, high=100e9)
+    model: object | None = param(None, "Any Sionna ChannelModel, to use in place of the profile")
+
+    def fading(self, pdsch: Pdsch) -> SionnaFading:
+        phy = sionna_phy()
+        if self.model is None:
+            return SionnaFading(pdsch, self._standard_model(phy, pdsch), self.seed, self.doppler_hz)
+        if not isinstance(self.model, phy.channel.ChannelModel):
+            raise InputError(f"model must be a Sionna ChannelModel, not {type(self.model).__name__}")
+        return SionnaFading(pdsch, self.model, self.seed, None)
+
+    def _standard_model(self, phy: Any, pdsch: Pdsch) -> Any:
+        models, (family, letter) = phy.channel.tr38901, self.profile.split("-")
+        rx, tx = self.antennas(pdsch)
+        speed = self.doppler_hz * phy.SPEED_OF_LIGHT / self.carrier_hz
+        common = letter, self.delay_spread_s, self.carrier_hz
+        options = {"precision": "single", "device": "cpu"}
+        if family == "TDL":
+            return models.TDL(*common, min_speed=speed, num_rx_ant=rx, num_tx_ant=tx, **options)
+
+        def array(antennas: int, rows: int, pattern: str) -> Any:
+            ports, polarization = (1, ("single", "V")) if antennas % 2 else (2, ("dual", "cross"))
+            if antennas % (ports * rows):
+                raise InputError(f"tx={antennas} antennas do not fill panel_rows={rows}")
+            columns = antennas // (ports * rows)
+            return models.AntennaArray(rows, columns, *polarization, pattern, self.carrier_hz, **options)
+
+        arrays = array(rx, 1, "omni"), array(tx, self.panel_rows, "38.901")
+        return models.CDL(*common, *arrays, "downlink", ut_velocity=[speed, 0.0, 0.0], **options)
