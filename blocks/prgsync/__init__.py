@@ -14,6 +14,7 @@ _EXPORTS = {
     "channels": ("NrChannel", "PaperChannel"),
     "equalizers": ("Equalizer", "PerfectCsi"),
     "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
+    "experiments.results": ("print_results",),
     "files": ("FileSink", "FileSource"),
     "frame": ("Frame",),
     "links": ("ZmqSink", "ZmqSource"),
@@ -28,7 +29,7 @@ _EXPORTS = {
     "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
     "sources": ("NrSource", "PaperSource"),
     "sync.estimation": ("estimate",),
-    "sync.methods": ("register_method",),
+    "sync.names": ("register_method",),
     "sync.prior": ("Prior",),
     "sync.result": ("Estimate",),
     "synchronizer": ("Synchronizer",),
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from prgsync.channels import NrChannel, PaperChannel
     from prgsync.equalizers import Equalizer, PerfectCsi
     from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError
+    from prgsync.experiments.results import print_results
     from prgsync.files import FileSink, FileSource
     from prgsync.frame import Frame
     from prgsync.links import ZmqSink, ZmqSource
@@ -56,7 +58,7 @@ if TYPE_CHECKING:
     from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
     from prgsync.sources import NrSource, PaperSource
     from prgsync.sync.estimation import estimate
-    from prgsync.sync.methods import register_method
+    from prgsync.sync.names import register_method
     from prgsync.sync.prior import Prior
     from prgsync.sync.result import Estimate
     from prgsync.synchronizer import Synchronizer

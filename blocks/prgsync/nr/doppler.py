@@ -1,0 +1,36 @@
+"""Carrier offset and Doppler spread, from the channel's covariance among the DM-RS symbols."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import j0
+
+from prgsync.nr.pdsch import SYMBOLS
+
+_SPREADS = np.geomspace(2e-6, 0.08, 200)
+_JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
+_LIKELY = 1e-3
+
+
+def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64]) -> tuple[NDArray[Any], float, float]:
+    """Fit exp(2j pi offset lag) J0(2 pi spread lag) to the correlation of these symbols.
+
+    Returns that correlation at lags 0 to 13, the offset and the spread, both in cycles per symbol.
+    One symbol says nothing of either; the channel then counts as slow.
+    """
+    if len(symbols) == 1:
+        return j0(2 * np.pi * _LIKELY * np.arange(SYMBOLS)), 0.0, _LIKELY
+    later, earlier = np.nonzero(symbols[:, None] > symbols)
+    lag, power = symbols[later] - symbols[earlier], covariance.diagonal().real
+    correlation = covariance[later, earlier] / np.sqrt(power[later] * power[earlier])
+    # The shortest lags fix the whole turns, and then all lags the rest.
+    offset = np.angle(correlation[lag == lag.min()].sum()) / lag.min()
+    weight = lag * abs(correlation) ** 2
+    offset += weight @ np.angle(correlation * np.exp(-1j * offset * lag)) / (weight @ lag + 1e-30)
+    fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
+    # Beyond the first minimum of J0 at the shortest lag, spreads repeat.
+    usable = 2 * np.pi * _SPREADS * lag.min() < 3.8
+    best = np.argmin(np.sum((1 - _JAKES[usable][:, lag] - fallen) ** 2, axis=1))
+    lags = _JAKES[best] * np.exp(1j * offset * np.arange(SYMBOLS))
+    return lags, float(offset / (2 * np.pi)), float(_SPREADS[best])

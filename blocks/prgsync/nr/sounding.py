@@ -1,0 +1,266 @@
+"""The DM-RS of a slot as a sounding of the channel.
+
+Time is handled once for the whole band: the eigenvectors of the covariance among the DM-RS symbols
+give independent modes, which share the poses and become columns of z.
+
+The ports do not sample the same subcarriers, and despreading a cover code would assume a flat
+channel. So each PRG is first solved exactly: with y = A c + noise over all its ports,
+c = s A^H (s A A^H + I)^-1 y. Then z is defined as the observation from which the sites' own filter
+gives that same c. It equals the despread pilots with the ports' leakage into each other removed.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.nr import dmrs
+from prgsync.nr.doppler import fit_doppler
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.sync.jit import kernel
+from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.sites import Sites
+from prgsync.sync.sounding import Plan, Sounding, normalized
+from prgsync.sync.spectrum import Pattern, bumps
+from prgsync.sync.tiling import Index, distinct_rows, tile
+
+_FLOOR = 1e-2
+_CYCLIC_PREFIX = 144 / 2048
+
+
+class _Layout:
+    """Where the DM-RS of an allocation lie, whatever their slot and scrambling.
+
+    Attributes:
+        cover: (CDM group, pilot, layer) what the ports send on the pilots of a whole PRG.
+        symbol, tone: (CDM group, pilot) those pilots' DM-RS symbol and subcarrier within the PRG.
+        index: (CDM group, pilot, PRG) their place in the flattened (DM-RS symbol, subcarrier).
+        combs: for each set of pilots on one symbol whose ports are not orthogonal: its subcarriers,
+            its Gram matrix, the places (mode, pilot, group) of all its copies, and their PRGs.
+    """
+
+    def __init__(self, pdsch: Pdsch) -> None:
+        self.pdsch = pdsch
+        cover = dmrs.cover(pdsch)
+        self.tiling = tiling = tile(np.mean(cover**2, axis=(0, 2))[None], (1, pdsch.prg[1]), pdsch.offset)
+        whole = pdsch.replace(n_rb=tiling.prg[1] // 12, first_rb=0)
+        cover, group = dmrs.cover(whole), dmrs.cdm_group(whole)
+        groups = np.unique(group[cover.any(axis=(0, 2))])
+        self.symbol, self.tone = np.stack([np.nonzero(np.tile(group == g, (len(cover), 1))) for g in groups], axis=1)
+        self.cover = cover[self.symbol, self.tone]
+        tones = tiling.tones.T[self.tone].clip(0, pdsch.subcarriers - 1)
+        self.index = self.symbol[..., None] * pdsch.subcarriers + tones
+        # Ports that differ by a cover code in time make the second symbol of a pair another copy.
+        paired = bool((cover[0] != cover[-1]).any())
+        self.mode_symbols = np.arange(len(cover))[:: 1 + paired]
+        self.combs = self._combs((cover[0] @ cover[0].T).round(9), range(1 + paired))
+        period = 1 / min(np.diff(tones).min() for tones, *_ in self.combs)
+        limits, decay = (-0.65 * period, 0.35 * period), (0.25 * _CYCLIC_PREFIX, 0.12 * _CYCLIC_PREFIX)
+        self.delays = bumps(pdsch.subcarriers, limits, decay, 0.25 / tiling.prg[1], -0.62)
+
+    def _combs(self, gram: NDArray[Any], shifts: range) -> list[tuple[Index, NDArray[Any], Index, Index]]:
+        found: dict[bytes, Any] = {}
+        for comb in np.unique((gram != 0)[gram.diagonal() > 0], axis=0):
+            for prg, inside in enumerate(self.tiling.inside):
+                tones = np.flatnonzero(comb & inside)
+                part = gram[np.ix_(tones, tones)]
+                entry = found.setdefault((tones - tones[0]).tobytes() + part.tobytes(), (tones, part, [], []))
+                for shift in shifts:
+                    symbols = self.mode_symbols[:, None] + shift
+                    entry[2].append(symbols * self.pdsch.subcarriers + self.tiling.tones[prg, tones])
+                    entry[3].append(prg)
+        return [(tones, part, np.stack(places, axis=2), np.array(prgs)) for tones, part, places, prgs in found.values()]
+
+
+@lru_cache(maxsize=16)
+def _layout(pdsch: Pdsch) -> _Layout:
+    return _Layout(pdsch)
+
+
+@lru_cache(maxsize=256)
+def _descrambler(pdsch: Pdsch) -> tuple[_Layout, NDArray[np.complex64]]:
+    first_rb = pdsch.offset // 12
+    return _layout(pdsch.replace(first_rb=first_rb, slot=0, n_id=0, n_scid=0)), dmrs.sequence(pdsch).conj()
+
+
+@dataclass
+class _SlotPlan(Plan):
+    """Per kind of PRG, `forward` holds the eigenvectors E^H of A A^H, and `back` holds A^H E / gain."""
+
+    kinds: list[Any]
+    forward: NDArray[np.complex64]
+    back: NDArray[np.complex64]
+    strength: NDArray[np.float32]
+    time_basis: NDArray[np.complex64]
+    unseen: NDArray[np.float64]
+
+
+class SlotSounding(Sounding):
+    """A received slot `grid` (14, subcarrier, rx) of the allocation `pdsch`."""
+
+    real = False
+
+    def __init__(self, grid: NDArray[Any], pdsch: Pdsch) -> None:
+        self.shape, self._pdsch = (*grid.shape, pdsch.layers), pdsch
+        self.layout, descrambler = _descrambler(pdsch)
+        self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
+        symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
+        self._pilots = _descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
+
+    def plan(self, prior: Prior, snr: float) -> Plan:
+        layout, (time, freq) = self.layout, axes(prior)
+        symbols, sent = np.arange(SYMBOLS), np.array(self._pdsch.dmrs_symbols)
+        modes, vectors = np.linalg.eigh(time.among(sent))
+        kept = modes.clip(1e-30) >= np.clip(_FLOOR / (snr * self.tiling.weights[0].size * 2), 1e-12, max(modes[-1], 1e-30))
+        modes, vectors = modes[kept].clip(1e-30), vectors[:, kept]
+        time_basis = time.at(symbols[:, None], sent) @ vectors / modes
+        unseen = (time.at(symbols, symbols).real - abs(time_basis) ** 2 @ modes).clip(0)
+        snrs = np.repeat(snr * modes, self.shape[2])
+        sites = Sites(self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR)
+        # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
+        along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
+        mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]
+        weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
+        power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
+        gain = sites.gain[sites.examples][:, None, None, :, None, None]
+        back = turn.swapaxes(2, 3) @ (mapping.conj() / np.where(gain > 0, gain, np.inf)).reshape(weighted.shape)
+        kinds = [np.flatnonzero(sites.kind == kind) for kind in range(len(power))]
+        return _SlotPlan(
+            sites,
+            modes,
+            np.ascontiguousarray(power.reshape(len(power), -1).clip(0)[sites.kind].T, np.float32),
+            [slice(prgs[0], prgs[-1] + 1) if prgs[-1] - prgs[0] < len(prgs) else prgs for prgs in kinds],
+            np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
+            np.ascontiguousarray(back.reshape(len(back), -1, back.shape[3]).swapaxes(1, 2), np.complex64),
+            (sites.gain[:, :, None] ** 2 * modes).astype(np.float32),
+            time_basis.astype(np.complex64),
+            unseen,
+        )
+
+    def project(self, plan: _SlotPlan) -> NDArray[np.complex64]:
+        pilots = self._pilots.take(self.layout.index, axis=0)
+        return _by_kind(plan.forward, plan.kinds, pilots).reshape(-1, *pilots.shape[2:])
+
+    def reduce(self, plan: _SlotPlan, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
+        matched = _by_kind(plan.back, plan.kinds, _innovations(projected, plan.power, snr))
+        return _observations(matched, plan.strength, snr)
+
+    def expand(self, plan: _SlotPlan, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
+        modes = plan.sites.synthesize(coefficients).reshape(len(coefficients), -1, coefficients.shape[3])
+        modes = modes[:, self.tiling.offset : self.tiling.offset + self.shape[1] : stride[1]]
+        basis = np.ascontiguousarray(plan.time_basis[:: stride[0]])
+        channel = np.empty((len(basis), modes.shape[1], *self.shape[2:]), np.complex64)
+        parts = np.ascontiguousarray(modes).reshape(len(modes), -1).view(np.float32)
+        _combine(basis, parts, channel.reshape(len(basis), -1).view(np.float32))
+        return channel
+
+    def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
+        return abs(plan.time_basis) ** 2 @ plan.sites.spread(variance)[0].T + power * plan.unseen[:, None]
+
+    def patterns(self) -> list[Pattern]:
+        return [
+            Pattern(np.zeros_like(tones), tones, gram, self._pilots.take(places, axis=0), prgs)
+            for tones, gram, places, prgs in self.layout.combs
+        ]
+
+    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
+        pdsch = self._pdsch
+        lags, offset, doppler = fit_doppler(modes, np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols])
+        step = complex(freq.values[1])
+        report = {
+            "carrier_offset_hz": offset / pdsch.symbol_s,
+            "doppler_hz": doppler / pdsch.symbol_s,
+            "mean_delay_s": float(-np.angle(step) / (2 * np.pi * pdsch.scs_hz)),
+            "delay_spread_s": float(np.sqrt(max(2 - 2 * abs(step), 0)) / (2 * np.pi * pdsch.scs_hz)),
+        }
+        return from_axes(Covariance(lags), freq), report
+
+    def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
+        pdsch, span = self._pdsch, 2 * self._pdsch.dmrs_type + 2
+        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        cover = dmrs.cover(pdsch).reshape(len(symbols), -1, pdsch.subcarriers // span, span, pdsch.layers)
+        pilots = self._pilots.reshape(*cover.shape[:4], -1).astype(complex) * self.unit
+        gain = float(np.sum(cover[0, :, 0, :, 0] ** 2))
+        observed, mask = np.zeros(self.shape, complex), np.zeros(self.shape[:2], bool)
+        observed[symbols, span // 2 :: span] = np.einsum("tpnkr,tpnkl->tnrl", pilots, cover) / gain
+        mask[symbols, span // 2 :: span] = True
+        return observed, mask, gain
+
+
+def _by_kind(matrices: NDArray[Any], kinds: list[Any], samples: NDArray[Any]) -> NDArray[Any]:
+    """Apply each kind's matrix (..., out, in) to its PRGs in `samples` (..., in, PRG, rx)."""
+    parts = [
+        (matrix @ samples[..., prgs, :].reshape(*samples.shape[:-2], -1)).reshape(*matrix.shape[:-1], -1, samples.shape[-1])
+        for matrix, prgs in zip(matrices, kinds, strict=True)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    out = np.empty((*matrices.shape[1:-1], *samples.shape[-2:]), np.complex64)
+    for part, prgs in zip(parts, kinds, strict=True):
+        out[..., prgs, :] = part
+    return out
+
+
+@kernel
+def _descramble(samples: NDArray[np.complex64], factors: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    out = np.empty(samples.shape, np.complex64)
+    for r in range(samples.shape[1]):
+        for n in range(len(samples)):
+            out[n, r] = samples[n, r] * factors[n]
+    return out
+
+
+@kernel
+def _innovations(projected: NDArray[Any], power: NDArray[Any], snr: NDArray[Any]) -> NDArray[np.complex64]:
+    """u / (s l + 1) for u (eigenvalue, PRG, rx)."""
+    out = np.empty_like(projected)
+    for j in range(projected.shape[0]):
+        for r in range(projected.shape[2]):
+            for i in range(projected.shape[1]):
+                factor, value = np.float32(1) / (snr[i, r] * power[j, i] + np.float32(1)), projected[j, i, r]
+                out[j, i, r] = complex(factor * value.real, factor * value.imag)
+    return out
+
+
+@kernel
+def _observations(matched: NDArray[Any], strength: NDArray[Any], snr: NDArray[Any]) -> NDArray[np.complex64]:
+    """z = (s g^2 + 1) * matched, from (coefficient * mode * layer, PRG, rx) to the axes of z."""
+    count, size, modes = strength.shape
+    rx, d = snr.shape[1], len(matched) // (size * modes)
+    z = np.empty((count, size, modes * rx, d), np.complex64)
+    for k in range(size):
+        for mode in range(modes):
+            for r in range(rx):
+                for layer in range(d):
+                    for i in range(count):
+                        factor = snr[i, r] * strength[i, k, mode] + np.float32(1)
+                        value = matched[(k * modes + mode) * d + layer, i, r]
+                        z[i, k, mode * rx + r, layer] = complex(factor * value.real, factor * value.imag)
+    return z
+
+
+@kernel
+def _combine(basis: NDArray[np.complex64], modes: NDArray[np.float32], out: NDArray[np.float32]) -> None:
+    """out = basis @ modes for complex rows seen as reals, writing each cell of the large result once."""
+    count, chunk = len(modes), 1024
+    turned = np.empty((count, chunk), np.float32)
+    for start in range(0, modes.shape[1], chunk):
+        size = min(chunk, modes.shape[1] - start)
+        for a in range(count):
+            source, target = modes[a, start : start + size], turned[a]
+            for e in range(size // 2):
+                target[2 * e], target[2 * e + 1] = -source[2 * e + 1], source[2 * e]
+        for t in range(len(basis)):
+            row = out[t, start : start + size]
+            for a in range(0, count, 2):
+                b = min(a + 1, count - 1)
+                p, q = basis[t, a], basis[t, b] * np.float32(b > a)
+                x, ix, y, iy = modes[a, start : start + size], turned[a], modes[b, start : start + size], turned[b]
+                if a == 0:
+                    for e in range(size):
+                        row[e] = p.real * x[e] + p.imag * ix[e] + q.real * y[e] + q.imag * iy[e]
+                else:
+                    for e in range(size):
+                        row[e] += p.real * x[e] + p.imag * ix[e] + q.real * y[e] + q.imag * iy[e]

@@ -1,0 +1,103 @@
+"""The sounding of `estimate`: every layer of the channel is observed directly on the pilot cells."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.sites import Sites
+from prgsync.sync.sounding import Plan, Sounding, normalized
+from prgsync.sync.spectrum import Pattern, any_frequency
+from prgsync.sync.tiling import Index, Tiling, distinct_rows, tile
+
+_FLOOR = 1e-5
+_PATTERN_CELLS = 48
+_MAX_PATTERN_WORK = 2 * 10**6
+
+
+@dataclass
+class _GridPlan(Plan):
+    matched: NDArray[np.complex64]
+
+
+class GridSounding(Sounding):
+    """`observed` (symbol, subcarrier, rx, layer), which is 0 outside the boolean mask `pilots`."""
+
+    def __init__(self, observed: NDArray[Any], pilots: NDArray[np.bool_], prg: tuple[int, int], offset: int) -> None:
+        self._observed, self._pilots = observed, pilots
+        self.shape, self.real = observed.shape, observed.dtype.kind == "f"
+        self.layout = self.tiling = tile(pilots, prg, offset)
+        samples, self.unit = normalized(observed)
+        self._tiles = self.tiling.split(samples.swapaxes(2, 3))
+        self.spectra = any_frequency(self.tiling.prg[0], self.shape[0]), any_frequency(self.tiling.prg[1], self.shape[1])
+
+    def plan(self, prior: Prior, snr: float) -> Plan:
+        sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), _FLOOR)
+        gain = sites.gain[sites.examples, :, None]
+        matched = sites.basis.conj().swapaxes(1, 2) / np.where(gain > 0, gain, np.inf)
+        power = np.repeat(sites.gain.T**2, self.shape[3], axis=0).astype(np.float32)
+        return _GridPlan(sites, np.ones(1), power, matched.astype(np.complex64)[sites.kind])
+
+    def project(self, plan: _GridPlan) -> NDArray[np.complex64]:
+        projected = plan.matched @ self._tiles.reshape(*self._tiles.shape[:2], -1)
+        return np.ascontiguousarray(projected.reshape(len(projected), -1, self.shape[2]).swapaxes(0, 1))
+
+    def reduce(self, plan: Plan, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
+        return np.ascontiguousarray(projected.reshape(-1, self.shape[3], *projected.shape[1:]).transpose(2, 0, 3, 1))
+
+    def expand(self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
+        cells = self.tiling.join(plan.sites.synthesize(coefficients[0]))[:: stride[0], :: stride[1]]
+        return (cells.real if self.real else cells).reshape(*cells.shape[:2], *self.shape[2:])
+
+    def error_map(self, plan: Plan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
+        return plan.sites.spread(variance)[..., 0]
+
+    def patterns(self) -> list[Pattern]:
+        patterns = []
+        for cells, prgs in _groups(self.tiling):
+            times, tones = np.divmod(cells, self.tiling.prg[1])
+            data = self._tiles[prgs[:, None], cells].swapaxes(0, 1).reshape(1, len(cells), -1, self.shape[2])
+            gram = np.ones((len(cells), len(cells)))
+            patterns.append(Pattern(times, tones, gram, data, np.repeat(prgs, self.shape[3])))
+        return patterns
+
+    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
+        return from_axes(time, freq), {}
+
+    def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
+        return self._observed, self._pilots, 1.0
+
+
+@lru_cache(maxsize=16)
+def _groups(tiling: Tiling) -> list[tuple[Index, Index]]:
+    """Sets of a few pilot cells, each with the PRGs that observe it.
+
+    Larger PRGs are cut into rectangles, and into strips along time for the lags that those lack.
+    """
+    symbols, subcarriers = tiling.prg
+    seen = tiling.weights > 0
+    if seen.sum(axis=1).max() < 2:
+        raise InputError(
+            "statistics cannot be learned from one pilot per PRG: give noise_var and prior, or a larger prg"
+        )
+    examples, kind = distinct_rows(seen)
+    groups, work = [], 0
+    for number in np.argsort(-np.bincount(kind), kind="stable"):
+        mask, prgs = seen[examples[number]].reshape(symbols, subcarriers), np.flatnonzero(kind == number)
+        times, tones = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+        shapes = [(symbols, subcarriers)]
+        if mask.sum() > _PATTERN_CELLS:
+            width, height = min(len(tones), 24), min(len(times), 24)
+            shapes = [(_PATTERN_CELLS // width, width), (height, _PATTERN_CELLS // height)][: 1 + (height > 2)]
+        for height, width in shapes if mask.any() else ():
+            for rows in np.array_split(times, -(-len(times) // height)):
+                for columns in np.array_split(tones, -(-len(tones) // width)):
+                    cells = (rows[:, None] * subcarriers + columns)[mask[np.ix_(rows, columns)]]
+                    if len(cells) and work < _MAX_PATTERN_WORK:
+                        groups.append((cells, prgs))
+                        work += len(cells) ** 3
+    return groups

@@ -1,0 +1,242 @@
+"""One input with its statistics, solved by any method."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError, ModelWarning, whole_pair
+from prgsync.sync import antennas, batch, cliques, joint, names
+from prgsync.sync.antennas import Antennas
+from prgsync.sync.auto import auto
+from prgsync.sync.jit import kernel
+from prgsync.sync.model import Model, Solution
+from prgsync.sync.polar import GROUPS, polar
+from prgsync.sync.poses import Relative, relative_poses
+from prgsync.sync.prior import Prior, from_axes, planned
+from prgsync.sync.result import Estimate
+from prgsync.sync.sounding import Sounding
+from prgsync.sync.statistics import Statistics, learn, told
+from prgsync.sync.tiling import distinct_rows, edges, triplets
+from prgsync.sync.windows import widest_windows
+
+MAX_LAYERS = 8
+MAX_ANTENNAS = 256
+
+_METHODS: dict[str, Callable[..., Solution]] = {
+    "auto": auto,
+    "single": lambda model: model.single,
+    "pairwise": cliques.pairwise,
+    "triplet": cliques.triplet,
+    "iterative": cliques.iterative,
+    "global": joint.synchronize,
+}
+
+
+class Problem:
+    """What a method receives. Statistics that the caller left out are learned when first needed.
+
+    Attributes:
+        prg: a PRG's size as (symbols, subcarriers).
+        offset: subcarriers of the first PRG that lie before the grid.
+        group: "U", "O" or "SO".
+    """
+
+    def __init__(
+        self,
+        sounding: Sounding,
+        prg: tuple[int, int],
+        offset: int,
+        dtype: Any,
+        noise_var: float | None,
+        prior: Prior | None,
+        group: str | None,
+    ) -> None:
+        symbols, subcarriers, rx, layers = sounding.shape
+        if layers > MAX_LAYERS or rx > MAX_ANTENNAS:
+            raise InputError(
+                f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, not {rx} and "
+                f"{layers}; the axes are (symbol, subcarrier, rx, layer)"
+            )
+        if noise_var is not None and not (isinstance(noise_var, Real) and 0 <= float(noise_var) < np.inf):
+            raise InputError(f"noise_var must be a finite number of at least 0, not {noise_var!r}")
+        if prior is not None and not isinstance(prior, Prior):
+            raise InputError(f"prior must be a Prior, not {type(prior).__name__}")
+        if prior is not None and prior.shape != (symbols, subcarriers):
+            raise InputError(
+                f"prior covers {prior.shape} symbols and subcarriers, but the grid has {(symbols, subcarriers)}"
+            )
+        if group not in (None, *GROUPS):
+            raise InputError(f"group must be 'U', 'O' or 'SO', not {group!r}")
+        self.prg, self.offset, self.group = prg, offset, group or ("O" if sounding.real else "U")
+        self._sounding, self._dtype = sounding, dtype
+        self._noise_var, self._prior = None if noise_var is None else float(noise_var), prior
+
+    @property
+    def observed(self) -> NDArray[Any]:
+        """Noisy samples of the channel (symbol, subcarrier, rx, layer); despread DM-RS for an NR slot."""
+        return self._sounding.raw()[0]
+
+    @property
+    def pilots(self) -> NDArray[np.bool_]:
+        """The (symbol, subcarrier) cells of `observed` that hold a sample."""
+        return self._sounding.raw()[1]
+
+    @property
+    def noise_var(self) -> float:
+        """The noise variance of a sample of `observed`."""
+        return self._input_noise() / self._sounding.raw()[2]
+
+    @property
+    def prior(self) -> Prior:
+        """The covariance of a channel entry."""
+        if self._prior is not None:
+            return self._prior
+        shape, power = self._statistics.prior, self._statistics.power * self._sounding.unit**2
+        return Prior.from_lags(shape._time.values * power, shape._freq.values)
+
+    def solve(self, method: str = "auto", *, stride: tuple[int, int] = (1, 1), **options: Any) -> Estimate:
+        """The estimate of a built-in or registered method, on every stride-th symbol and subcarrier."""
+        stride = whole_pair("stride", stride)
+        if not isinstance(method, str) or method not in names.method_names():
+            raise InputError(f"method must be one of {', '.join(names.method_names())}, not {method!r}")
+        if method in names.registered:
+            return self._solve_registered(method, stride, options)
+        if unknown := options.keys() - _options(method):
+            raise InputError(
+                f"method {method!r} has no option {min(unknown)!r}; it has {', '.join(_options(method)) or 'none'}"
+            )
+        model, mixing = self._model(method == "auto")
+        if method == "auto":
+            solution = auto(model, self._statistics.learned)
+        elif model.sites.tiling.tied:
+            solution = joint.tied(model, widest_windows(model.sites))
+        elif len(model.z) == 1:
+            solution = model.single
+        else:
+            solution = _METHODS[method](model, **options)
+            if solution is not model.single and model.contradicts(solution):
+                warnings.warn(_CONTRADICTED.format(method), ModelWarning, stacklevel=3)
+        return self._estimate(method, model, mixing, solution, stride)
+
+    @cached_property
+    def _statistics(self) -> Statistics:
+        if self._noise_var is not None and self._prior is not None:
+            return told(self._sounding, self._noise_var, self._prior)
+        return learn(self._sounding, self._noise_var, self._prior)
+
+    def _input_noise(self) -> float:
+        if self._noise_var is not None:
+            return self._noise_var
+        return float(self._statistics.noise.mean()) * self._sounding.unit**2
+
+    @cached_property
+    def _plan(self) -> Any:
+        statistics, sounding = self._statistics, self._sounding
+        level = round(np.log2(max(statistics.power / statistics.noise.min(), 1e-6)))
+        key = sounding.layout, sounding.shape, level
+        return planned(statistics.prior, key, lambda: sounding.plan(statistics.prior, 2.0**level))
+
+    def _model(self, correlate_antennas: bool) -> tuple[Model, Antennas]:
+        statistics, sounding, plan = self._statistics, self._sounding, self._plan
+        projected, sites = sounding.project(plan), plan.sites
+        share = np.ones((sites.tiling.count, 1), np.float32)
+        if statistics.excess is not None:
+            share = (1 / statistics.excess[:, None]).astype(np.float32)
+            projected, sites = projected * np.sqrt(share), sites.disturbed(statistics.excess)
+        if correlate_antennas:
+            mixing = antennas.correlated(statistics.noise, statistics.power, projected, plan.power * share.T)
+        else:
+            mixing = antennas.independent(statistics.noise, statistics.power)
+        projected = (projected.reshape(-1, len(mixing.snr)) @ mixing.mix).reshape(projected.shape)
+        z = sounding.reduce(plan, projected, share * mixing.snr.astype(np.float32))
+        scales = (plan.modes[:, None] * mixing.snr).ravel()
+        return Model(sites, z, scales, GROUPS[self.group], sounding.real), mixing
+
+    def _estimate(
+        self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
+    ) -> Estimate:
+        sounding, plan, tiling = self._sounding, self._plan, model.sites.tiling
+        channel = sounding.expand(plan, _unmix(solution.coefficients, mixing.unmix), stride)
+        if sounding.unit != 1:
+            channel = (channel * np.array([sounding.unit])).astype(self._dtype)
+
+        def error_map() -> NDArray[np.float64]:
+            weights = np.mean(abs(mixing.unmix).astype(float) ** 2, axis=1) * sounding.unit**2
+            variance = model.calibrated(solution).reshape(*model.z.shape[:2], -1, len(weights)) @ weights
+            return sounding.error_map(plan, variance, mixing.snr @ weights)[:: stride[0], :: stride[1]]
+
+        def relative() -> Relative:
+            found = {} if tiling.tied else _relative_poses(model, solution)
+            return {pair: pose.real if sounding.real else pose for pair, pose in found.items()}
+
+        report = solution.report | self._statistics.report
+        if self._statistics.excess is not None:
+            report["disturbed_prgs"] = int(np.count_nonzero(self._statistics.excess > 1))
+        grid = (1, 1) if tiling.tied else tiling.grid
+        channel = np.ascontiguousarray(channel, self._dtype)
+        return Estimate(channel, self._input_noise(), method, report, grid, error_map, relative)
+
+    def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
+        """A user's method. Its error is unknown, and is reported as that of `single`."""
+        channel = np.asarray(names.registered[method](self, **options))
+        if channel.shape != self._sounding.shape or channel.dtype.kind not in "fc" or not np.isfinite(channel).all():
+            raise InputError(
+                f"method {method!r} must return finite numbers of shape {self._sounding.shape}, "
+                f"not {channel.dtype} of shape {channel.shape}"
+            )
+        estimate = self.solve("single", stride=stride)
+        estimate.channel, estimate.method = channel[:: stride[0], :: stride[1]], method
+        return estimate
+
+
+_CONTRADICTED = (
+    "the data contradicts the model of method {!r}, which does worse here than 'single'. The usual cause is "
+    "fewer layers than transmit antennas, or a wrong prior or noise_var. Use method='auto'."
+)
+
+
+@lru_cache
+def _options(method: str) -> tuple[str, ...]:
+    parameters = inspect.signature(_METHODS[method]).parameters.values()
+    return tuple(parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY)
+
+
+def _relative_poses(model: Model, solution: Solution) -> Relative:
+    grid = model.sites.tiling.grid
+    if solution.rotations is not None:
+        pairs = np.concatenate([edges(grid), triplets(grid)[:, -2:]])
+        return relative_poses(solution.rotations.conj().swapaxes(1, 2), pairs)
+    if solution.relative is None:
+        return {}
+    pairs, poses = solution.relative()
+    poses = np.where((pairs[:, 0] < pairs[:, 1])[:, None, None], poses, poses.conj().swapaxes(1, 2))
+    pairs = np.sort(pairs, axis=1)
+    examples, pair = distinct_rows(pairs)
+    sums = np.zeros_like(poses[examples])
+    np.add.at(sums, pair, poses)
+    means = batch.unpack(polar(batch.pack(sums), model.group), len(sums))
+    return {(int(i), int(j)): pose for (i, j), pose in zip(pairs[examples], means, strict=True)}
+
+
+@kernel
+def _unmix(coefficients: NDArray[np.complex64], unmix: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """(PRG, coefficient, mode * column, layer) to (mode, PRG, coefficient, rx * layer)."""
+    count, size, columns, d = coefficients.shape
+    rx = len(unmix)
+    out = np.zeros((columns // rx, count, size, rx * d), np.complex64)
+    for mode in range(columns // rx):
+        for q in range(rx):
+            for r in range(rx):
+                factor = unmix[q, r]
+                if factor != 0:
+                    for layer in range(d):
+                        for i in range(count):
+                            for k in range(size):
+                                out[mode, i, k, r * d + layer] += factor * coefficients[i, k, mode * rx + q, layer]
+    return out

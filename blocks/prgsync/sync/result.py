@@ -1,0 +1,78 @@
+"""The result of an estimator."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.sync import poses as pose_maths
+from prgsync.sync.poses import Relative
+from prgsync.sync.tiling import cycles
+
+
+class Estimate:
+    """A channel estimate, with its expected error and what the solver did and found.
+
+    PRGs are numbered row by row, and PRG i shows the channel as H_i P_i. What is not needed for
+    `channel` is computed on first use.
+
+    Attributes:
+        channel: the precoded channel (symbol, subcarrier, rx, layer), in the input's precision.
+        noise_var: the noise variance per input sample, as given or as estimated.
+        method: the method's name.
+        report: plain values that say what was chosen and found.
+    """
+
+    def __init__(
+        self,
+        channel: NDArray[Any],
+        noise_var: float,
+        method: str,
+        report: dict[str, Any],
+        grid: tuple[int, int],
+        error_map: Callable[[], NDArray[np.float64]],
+        relative_poses: Callable[[], Relative],
+    ) -> None:
+        self.channel, self.noise_var, self.method, self.report = channel, noise_var, method, report
+        self._grid, self._error_map, self._relative_poses = grid, error_map, relative_poses
+
+    @cached_property
+    def error_map(self) -> NDArray[np.float64]:
+        """The expected squared error of an entry on each cell of `channel`: (symbol, subcarrier)."""
+        return self._error_map()
+
+    @cached_property
+    def error_var(self) -> float:
+        """The expected squared error of an entry of `channel`, averaged over the grid."""
+        return float(self.error_map.mean())
+
+    @cached_property
+    def relative_poses(self) -> Relative:
+        """R_ij = P_i^-1 P_j by (i, j), for the pairs that the method aligned; empty where it aligned none."""
+        return self._relative_poses()
+
+    @cached_property
+    def poses(self) -> NDArray[Any]:
+        """P_i as (PRG row, PRG column, d, d), with P_0 = I. All are I where the method aligned nothing.
+
+        The paper's methods find relative poses that are not quite cycle-consistent; these are chained.
+        """
+        d = self.channel.shape[3]
+        if not self.relative_poses:
+            return np.tile(np.eye(d, dtype=self.channel.dtype), (*self._grid, 1, 1))
+        return pose_maths.absolute_poses(self.relative_poses, np.inf).reshape(*self._grid, d, d)
+
+    @cached_property
+    def cycle_error(self) -> float:
+        """The root mean square of |R_ij R_jk R_ki - I| over the triangles of PRGs (squares for `pairwise`)."""
+        errors = pose_maths.cycle_errors(self.relative_poses, cycles(self._grid, self.relative_poses))
+        return float(np.sqrt(np.mean(errors**2))) if errors.size else 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        computed = {"error_map": self.error_map, "relative_poses": self.relative_poses}
+        return vars(self) | computed | {"_error_map": None, "_relative_poses": None}
+
+    def __repr__(self) -> str:
+        return f"<Estimate by {self.method} of shape {self.channel.shape}, error_var {self.error_var:.3g}>"

@@ -1,0 +1,115 @@
+"""How pilots observe the channel: the part of an estimator that depends on the signal's format."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.sync.prior import Covariance, Prior
+from prgsync.sync.sites import Sites
+from prgsync.sync.spectrum import Axis, Pattern
+from prgsync.sync.tiling import Tiling
+
+
+@dataclass
+class Plan:
+    """What a sounding derives from a prior, whatever the samples are.
+
+    Attributes:
+        sites: the coefficients of the PRGs.
+        modes: (mode,) the relative power of each set of columns.
+        power: the relative signal power of each sample that `project` returns, (., PRG).
+    """
+
+    sites: Sites
+    modes: NDArray[np.float64]
+    power: NDArray[np.float32]
+
+
+class Sounding(ABC):
+    """One input, with the maps from its pilots to the PRGs' coefficients and from those to the grid.
+
+    Attributes:
+        shape: the channel's (symbols, subcarriers, rx, layers).
+        tiling: the PRGs as the sites see them.
+        layout: equal for inputs whose pilots lie alike.
+        unit: the samples are divided by this power of two, so that their squares fit single precision.
+        real: whether the samples are real.
+        spectra: where to look for power along time and along frequency.
+    """
+
+    shape: tuple[int, int, int, int]
+    tiling: Tiling
+    layout: Any
+    unit: float
+    real: bool
+    spectra: tuple[Axis | None, Axis]
+
+    @abstractmethod
+    def plan(self, prior: Prior, snr: float) -> Plan:
+        """The plan for signal-to-noise ratios near `snr`."""
+
+    @abstractmethod
+    def project(self, plan: Any) -> NDArray[np.complex64]:
+        """The pilots of each PRG in a basis where they are uncorrelated: (., PRG, rx)."""
+
+    @abstractmethod
+    def reduce(self, plan: Any, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
+        """z (PRG, coefficient, mode * rx, layer) from projected pilots with unit noise and `snr` (PRG, rx)."""
+
+    @abstractmethod
+    def expand(self, plan: Any, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
+        """The channel on every stride-th cell, from c (mode, PRG, coefficient, rx * layer)."""
+
+    @abstractmethod
+    def error_map(self, plan: Any, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
+        """The error on every cell, from that of c (PRG, coefficient, mode) for a channel of that power."""
+
+    @abstractmethod
+    def patterns(self) -> list[Pattern]:
+        """The pilots in groups that lie within one PRG, from which statistics are learned."""
+
+    @abstractmethod
+    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
+        """The prior, and what to report of it, from the factors and mode covariance fitted to `patterns`."""
+
+    @abstractmethod
+    def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
+        """Unsmoothed samples of the channel, the mask of their cells, and their gain over the input's noise."""
+
+
+def require_finite(name: str, samples: NDArray[Any]) -> None:
+    """Raise an `InputError` that says where the first NaN or infinity is."""
+    if not np.isfinite(samples.view(samples.real.dtype) if samples.flags.c_contiguous else samples).all():
+        where = tuple(int(n) for n in np.argwhere(~np.isfinite(samples))[0])
+        raise InputError(f"{name} must be finite, but holds {samples[where]} at index {where}")
+
+
+def normalized(samples: NDArray[Any]) -> tuple[NDArray[np.complex64], float]:
+    """Finite `samples` as complex64 of moderate size, and the power of two that they were divided by."""
+    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+    peak = max(float(parts.max()), -float(parts.min()))
+    if not peak or 2**-12 < peak < 2**16:
+        return samples.astype(np.complex64, copy=False), 1.0
+    if not 1e-150 < peak < 1e150:
+        raise InputError(f"the samples' largest magnitude, {peak:.3g}, is outside 1e-150 to 1e150")
+    unit = 2.0 ** np.round(np.log2(peak))
+    return (samples.astype(complex) / unit).astype(np.complex64), float(unit)
+
+
+def numeric_array(name: str, given: Any, axes: str) -> NDArray[Any]:
+    """`given` as a native real or complex array with these comma-separated axes, or an `InputError`."""
+    try:
+        array = np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"{name} must be an array with the axes ({axes}): {error}") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must hold real or complex numbers, not {array.dtype}")
+    if array.ndim != axes.count(",") + 1 or not array.size:
+        raise InputError(f"{name} must have the axes ({axes}), none empty, not shape {array.shape}")
+    single = array.dtype.kind in "fc" and array.real.dtype.itemsize <= 4
+    precision = ("c8" if single else "c16") if array.dtype.kind == "c" else ("f4" if single else "f8")
+    return array.astype(precision, copy=False)

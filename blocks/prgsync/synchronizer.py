@@ -1,0 +1,63 @@
+"""The block that estimates the channel."""
+
+from prgsync.frame import Frame
+from prgsync.runtime.block import Block
+from prgsync.runtime.params import param
+from prgsync.sync.names import method_names
+from prgsync.sync.prior import Prior
+
+
+class Synchronizer(Block):
+    """Estimate the precoded channel across PRGs, from a received slot or a grid of noisy samples.
+
+    Statistics that are not given are learned, and kept from slot to slot.
+    """
+
+    method: str = param("auto", "Method", choices=method_names, live=True)
+    trust: str = param("noise", "Statistics to take from the frames", choices=("all", "noise", "none"))
+    noise_var: float | None = param(None, "Noise variance per sample, in place of the frames'", low=0)
+    prior: Prior | None = param(None, "Channel covariance, in place of the frames'")
+    group: str | None = param(None, "Group of the precoders", choices=("U", "O", "SO"))
+    symbol_stride: int = param(1, "Output every n-th symbol", low=1)
+    subcarrier_stride: int = param(1, "Output every n-th subcarrier", low=1)
+    steps: int = param(3, "Refinement passes of the iterative method", low=0, high=1000)
+    noise_scale: float = param(0.1, "Share of the noise that those passes assume", low=1e-6, high=1e6)
+    workers: int = param(1, "Copies that share the stream", low=1, high=256)
+
+    def reset(self) -> None:
+        self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
+
+    def work(self, frame: Frame) -> Frame:
+        # Imported here, so that listing the blocks does not load numba.
+        from prgsync.nr.estimation import slot_problem
+        from prgsync.sync.estimation import grid_problem
+
+        frame.expect("observed", "slot")
+        method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)
+        noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
+        given = noise_var, self.prior or self._stated_prior(frame), self.group or frame.meta.get("group")
+        if frame.kind == "slot" and frame.pdsch is not None:
+            problem = slot_problem(frame.samples, frame.pdsch, *given)
+        else:
+            assert frame.prg is not None
+            problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
+        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
+        estimate = problem.solve(method, stride=stride, **options)
+        return frame.replace(
+            samples=estimate.channel,
+            kind="estimate",
+            stride=stride,
+            noise_var=estimate.noise_var,
+            error_var=estimate.error_var,
+            received=frame.samples if frame.kind == "slot" else None,
+            meta={**frame.meta, **estimate.report, "method": method},
+        )
+
+    def _stated_prior(self, frame: Frame) -> Prior | None:
+        """The frame's prior. The object is reused while frames agree, since it holds the filters."""
+        if self.trust != "all" or frame.time_corr is None or frame.freq_corr is None:
+            return None
+        key = frame.time_corr.tobytes(), frame.freq_corr.tobytes()
+        if self._stated is None or self._stated[0] != key:
+            self._stated = key, Prior.from_lags(frame.time_corr, frame.freq_corr)
+        return self._stated[1]
