@@ -12,7 +12,7 @@ from prgsync.errors import InputError, whole_number
 from prgsync.frame import AXES, Frame
 from prgsync.nr.pdsch import Pdsch
 from prgsync.wire import limits, pmt
-from prgsync.wire.meta import describe, from_wire, to_wire, whole_numbers
+from prgsync.wire.meta import describe, from_wire, to_wire, whole_numbers, wire_key
 
 VERSION = 1
 _VERSION, _STAMP, _IQ_CHECK = "prgsync_version", "prgsync_link", "iq_check"
@@ -20,6 +20,7 @@ _IQ = np.array([1 + 2j], np.complex64)
 _NO_SAMPLES = np.empty(0, np.float32)
 _GRIDS = {"truth": AXES["estimate"], "sent": AXES["layers"], "received": AXES["slot"]}
 _LAGS = ("time_corr", "freq_corr")
+_ARRAYS = _GRIDS | dict.fromkeys(_LAGS, ("lag",))
 _VARIANCES = ("noise_var", "error_var")
 _PDSCH = tuple(field.name for field in dataclasses.fields(Pdsch))
 _RESERVED = frozenset(
@@ -81,14 +82,16 @@ def decode(data: pmt.Buffer) -> Frame | End:
     return content
 
 
-def pack(content: Frame | End | Refusal, stamp: Stamp | None = None) -> bytearray:
-    """Encode any message of a link."""
+def pack(
+    content: Frame | End | Refusal, stamp: Stamp | None = None, spare: bytearray | None = None
+) -> bytearray:
+    """Encode any message of a link. `spare` is as for `pmt.dumps`."""
     keys: dict[Any, Any] = {_VERSION: VERSION}
     if stamp:
         keys[_STAMP] = tuple(stamp)
     if isinstance(content, Frame):
         _write_frame(content, keys)
-        return pmt.dumps(pmt.Pair(keys, content.samples))
+        return pmt.dumps(pmt.Pair(keys, content.samples), spare)
     if isinstance(content, End):
         keys |= {"end": True, "count": whole_number("count", content.count, 0, 2**64 - 1)}
     else:
@@ -96,9 +99,9 @@ def pack(content: Frame | End | Refusal, stamp: Stamp | None = None) -> bytearra
     return pmt.dumps(pmt.Pair(keys, _NO_SAMPLES))
 
 
-def unpack(data: pmt.Buffer, seq: int = 0) -> Message:
-    """Decode any message of a link. A frame that has no sequence number gets `seq`."""
-    keys, vector = _read_pdu(data)
+def unpack(data: pmt.Buffer, seq: int = 0, consume: bool = False) -> Message:
+    """Decode any message of a link. An unnumbered frame gets `seq`; `consume` is as for `pmt.loads`."""
+    keys, vector = _read_pdu(data, consume)
     version = keys.pop(_VERSION, VERSION)
     if not isinstance(version, int) or version != VERSION:
         raise InputError(f"the frame has format version {describe(version)}; this prgsync reads {VERSION}")
@@ -117,17 +120,19 @@ def unpack(data: pmt.Buffer, seq: int = 0) -> Message:
 
 def check_frame(frame: Frame) -> None:
     """Refuse a frame whose arrays, or the work of estimating from it, are over the limits."""
-    limits.check_shape("samples", frame.samples.shape, AXES[frame.kind])
-    for name, axes in _GRIDS.items():
-        if getattr(frame, name) is not None:
-            limits.check_shape(name, getattr(frame, name).shape, axes)
-    for name in _LAGS:
-        if getattr(frame, name) is not None:
-            limits.check_shape(name, getattr(frame, name).shape, ("lag",))
-    if frame.kind == "slot" and frame.pdsch:
-        limits.check_work((*frame.samples.shape, frame.pdsch.layers), frame.pdsch.prg, frame.offset)
-    elif frame.kind == "observed" and frame.prg:
-        limits.check_work(frame.samples.shape, frame.prg, frame.offset)
+    _check_samples(
+        frame.kind, frame.samples.shape, frame.prg, frame.offset, frame.pdsch and frame.pdsch.layers
+    )
+    for name, axes in _ARRAYS.items():
+        if (array := getattr(frame, name)) is not None:
+            limits.check_shape(name, array.shape, axes)
+
+
+@lru_cache(64)
+def _check_samples(kind: str, shape: tuple[int, ...], prg: Any, offset: int, layers: Any) -> None:
+    limits.check_shape("samples", shape, AXES[kind])
+    if kind in ("slot", "observed"):
+        limits.check_work((*shape, layers) if kind == "slot" else shape, prg, offset)
 
 
 def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
@@ -144,7 +149,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
         keys["pdsch"]["dmrs_symbols"] = _s32(frame.pdsch.dmrs_symbols)
     if frame.pilots is not None:
         keys["pilots"], keys["pilots_shape"] = frame.pilots.astype(np.uint8), _s32(frame.pilots.shape)
-    for name in (*_VARIANCES, *_LAGS, *_GRIDS):
+    for name in (*_VARIANCES, *_ARRAYS):
         value = getattr(frame, name)
         if value is not None:
             keys[name] = value
@@ -155,7 +160,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
         if key in _RESERVED:
             raise InputError(f"meta cannot hold the key {key!r}: the wire format uses it")
         try:
-            keys[to_wire(key)] = to_wire(value)
+            keys[wire_key(key)] = to_wire(value)
         except InputError as error:
             raise InputError(f"meta[{key!r}] cannot be sent: {error}") from None
 
@@ -167,11 +172,11 @@ def _s32(numbers: tuple[int, ...]) -> NDArray[np.int32]:
     return np.array(numbers, np.int32)
 
 
-def _read_pdu(data: pmt.Buffer) -> tuple[dict[Any, Any], NDArray[Any]]:
+def _read_pdu(data: pmt.Buffer, consume: bool) -> tuple[dict[Any, Any], NDArray[Any]]:
     limits.check_bytes(len(data))
     if not len(data) or data[0] != pmt.PAIR:
         raise InputError(_identify(data))
-    keys, vector = pmt.loads(data)
+    keys, vector = pmt.loads(data, consume)
     if isinstance(keys, pmt.Pair):
         raise InputError("the metadata is a list of pairs, as GNU Radio wrote before 3.8.3, not a dict")
     if not isinstance(keys, dict | None) or not isinstance(vector, np.ndarray):

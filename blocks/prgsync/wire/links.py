@@ -12,7 +12,7 @@ import zmq
 from prgsync.errors import InputError, LinkError
 from prgsync.frame import Frame
 from prgsync.wire import codec
-from prgsync.wire.codec import End, Message, Stamp
+from prgsync.wire.codec import End, Message, Refusal, Stamp
 from prgsync.wire.links_endpoint import Endpoint, parse_endpoint
 from prgsync.wire.links_order import Order
 from prgsync.wire.links_socket import QUEUE, Interrupted, Link
@@ -64,10 +64,15 @@ class Sender(Link):
 
     def put(self, frame: Frame) -> None:
         """Send the stream's next frame."""
-        self.put_message(codec.pack(frame, Stamp(self._stream, self.sent)))
+        self.put_message(self.pack(frame, Stamp(self._stream, self.sent)))
+
+    def pack(self, content: Frame | Refusal, stamp: Stamp | None) -> bytearray:
+        """Encode a message, in the memory of one that has gone out if possible."""
+        spent = self._spent.pop() if self._spent else None
+        return codec.pack(content, stamp, spent if isinstance(spent, bytearray) else None)
 
     def put_message(self, data: bytearray) -> None:
-        """Send an encoded frame. It must not be changed afterwards."""
+        """Send an encoded frame. The link owns `data` from now on."""
         self._depth = self._depth or _depth(len(data))
         self._offer(data, vital=True)
         self.sent += 1
@@ -205,7 +210,7 @@ class Receiver(Link):
                     raise InputError(
                         f"it has {len(parts)} parts, as from a stream block with a key; a frame has one"
                     )
-                message = codec.unpack(parts[0], self._next_seq)
+                message = codec.unpack(parts[0], self._next_seq, consume=not self.inproc)
             except InputError as error:
                 self.skip(str(error))
                 continue
@@ -228,10 +233,20 @@ class Receiver(Link):
             [f"{self.received} frames received", *(f"{n} {what}" for what, n in counts.items() if n)]
         )
 
+    def renew(self) -> None:
+        """Report what went wrong in this stream, if anything, and count the next one from zero."""
+        self._report()
+        self.order = Order(self.log.warn, self.order.reorder_s, self.order.by_seq)
+        self.received = self.skipped = self._next_seq = 0
+
     def close(self) -> None:
-        if not self.socket.closed and (self.skipped or self.order.lost or self.order.refused):
-            self.log.report(self.tally())
+        if not self.socket.closed:
+            self._report()
         super().close()
+
+    def _report(self) -> None:
+        if self.skipped or self.order.lost or self.order.refused:
+            self.log.report(self.tally())
 
     def _arrived(self) -> bool:
         if self.readable():

@@ -13,6 +13,8 @@ from prgsync.errors import InputError
 if TYPE_CHECKING:
     from zmq.auth.thread import ThreadAuthenticator
 
+_DOMAIN = "prgsync"
+
 
 def make_keys(name: str | os.PathLike[str]) -> tuple[Path, Path]:
     """Write a new pair as ZeroMQ certificates: NAME.key to hand out, and NAME.key_secret for its owner."""
@@ -36,7 +38,7 @@ def make_keys(name: str | os.PathLike[str]) -> tuple[Path, Path]:
 def secure(
     socket: zmq.Socket, bind: bool, key: str | None, allow: str | None
 ) -> "ThreadAuthenticator | None":
-    """Turn on Curve before `socket` binds or connects. The caller stops the authenticator, if one is returned.
+    """Turn on Curve before `socket` binds or connects. The caller stops any authenticator returned.
 
     Args:
         socket: a socket with a context of its own.
@@ -65,8 +67,8 @@ def secure(
 
     authenticator = ThreadAuthenticator(socket.context)
     authenticator.start()
-    authenticator.configure_curve_callback("*", _Allowed(allowed))
-    socket.zap_domain, socket.curve_server = b"prgsync", True
+    authenticator.configure_curve_callback(_DOMAIN, _Allowed(allowed))
+    socket.zap_domain, socket.curve_server = _DOMAIN.encode(), True
     return authenticator
 
 

@@ -18,7 +18,7 @@ class _Stream:
 
     def __init__(self, position: int) -> None:
         self.position = position  # of the frame that is due
-        self.arrived = self.lost = 0
+        self.arrived = self.lost = self.before_restart = 0
         self.count: int | None = None
         self.held: list[tuple[int, int, float, int, Frame | Refusal]] = []  # heap: position, tie, time, bytes
         self.gaps: deque[range] = deque(maxlen=4096)
@@ -125,10 +125,12 @@ class Order:
         self._finish(stream.count)
 
     def _settle(self, stream: _Stream, count: int) -> None:
-        if stream.arrived > count:
-            self.warn(f"the end frame counts {count} frames, but {stream.arrived} arrived")
+        """End an outside sender's stream. Its count outweighs the gaps in its numbers."""
+        arrived = count if stream.arrived == count else stream.arrived - stream.before_restart
+        if arrived > count:
+            self.warn(f"the end frame counts {count} frames, but {arrived} arrived")
         else:
-            self.lost += count - stream.arrived - stream.lost
+            self.lost += count - arrived - stream.lost
         self._finish(count)
 
     def _finish(self, count: int) -> None:
@@ -155,6 +157,8 @@ class Order:
             self.warn(f"frame {position} came late and is out of order")
         elif by_count:
             self.warn(f"seq went back from {stream.position - 1} to {position}; was the sender restarted?")
+            if position == 0 and stream.position > 1:
+                stream.before_restart, stream.lost = stream.arrived - 1, 0
             stream.position = position + 1
             stream.gaps.clear()
         else:

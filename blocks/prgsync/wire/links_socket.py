@@ -52,6 +52,7 @@ class Link:
         address: the address in use, with a wildcard port filled in.
         peers: peers connected now.
         departures: peers that have left.
+        log: for warnings that name the address.
     """
 
     def __init__(
@@ -68,10 +69,11 @@ class Link:
         self.endpoint = parse_endpoint(endpoint, bind)
         self.address, self.timeout_s = self.endpoint.address, timeout_s
         self.log = LinkLog(self.address)
-        self._inproc = self.address.startswith("inproc://")  # has no connections to watch
-        self.peers, self.departures = int(self._inproc), 0
+        self.inproc = self.address.startswith("inproc://")  # has no connections to watch
+        self.peers, self.departures = int(self.inproc), 0
         self._connections: set[int] = set()
-        self._unsent: deque[tuple[zmq.MessageTracker, bool]] = deque()
+        self._unsent: deque[tuple[zmq.MessageTracker, bool, Buffer]] = deque()
+        self._spent: deque[Buffer] = deque(maxlen=4)
         self._redial_at = math.inf
         self._mismatch = self._interrupted = False
         with contextlib.ExitStack() as stack:
@@ -85,9 +87,9 @@ class Link:
     def _open(
         self, stack: contextlib.ExitStack, kind: int, queue: int, key: str | None, allow: str | None
     ) -> None:
-        context: Any = zmq.Context.instance() if self._inproc else stack.enter_context(zmq.Context())
+        context: Any = zmq.Context.instance() if self.inproc else stack.enter_context(zmq.Context())
         self.socket = sock = context.socket(kind)
-        stack.callback(sock.close, -1 if self._inproc else 0)
+        stack.callback(sock.close, -1 if self.inproc else 0)
         sock.sndhwm = sock.rcvhwm = queue
         sock.maxmsgsize = MAX_MESSAGE_BYTES + _CURVE_OVERHEAD
         sock.ipv6 = "[" in self.address
@@ -98,7 +100,7 @@ class Link:
         if kind == zmq.SUB:
             sock.subscribe(b"")
         if key or allow:
-            if self._inproc:
+            if self.inproc:
                 raise InputError(f"{self.address} stays inside the process and cannot be encrypted")
             if authenticator := secure(sock, self.endpoint.bind, key, allow):
                 stack.callback(authenticator.stop)
@@ -164,7 +166,7 @@ class Link:
         return [part.buffer for part in parts]
 
     def send(self, *parts: Buffer, vital: bool = True) -> None:
-        """Wait for a peer with room, then `post`. A message that is not `vital` is dropped if all have left."""
+        """Wait for a peer with room, then `post`. What is not `vital` is dropped if all have left."""
         self.wait(
             lambda: self.post(*parts, vital=vital) if self.peers else self.deserted and not vital,
             "a receiver to take a message",
@@ -176,12 +178,14 @@ class Link:
         try:
             for part in parts[:-1]:
                 self.socket.send(part, _NOW | zmq.SNDMORE)
-            self._unsent.append((self.socket.send(parts[-1], _NOW, copy=False, track=True), vital))
+            self._unsent.append((self.socket.send(parts[-1], _NOW, copy=False, track=True), vital, parts[-1]))
         except zmq.Again:
             return False
-        while self._unsent and (self._unsent[0][0].done or self._inproc):
-            self._unsent.popleft()
-        if len(self._unsent) > 8192:  # one stalled peer must not pin the record of all later messages
+        if self.inproc:  # the receiver gets the very same memory
+            self._unsent.clear()
+        while self._unsent and self._unsent[0][0].done:
+            self._spent.append(self._unsent.popleft()[2])
+        if self.peers > 1:  # a stalled peer's message must not pin all later ones
             self._unsent = deque(entry for entry in self._unsent if not entry[0].done)
         return True
 
@@ -193,7 +197,7 @@ class Link:
         """
 
         def backlog() -> tuple[int, int]:
-            queued = sum(not tracker.done for tracker, vital in self._unsent if vital or self.peers)
+            queued = sum(not tracker.done for tracker, vital, _ in self._unsent if vital or self.peers)
             return queued, sum(map(_kernel_backlog, self._connections))
 
         self.watch()

@@ -33,12 +33,22 @@ def to_wire(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Mapping):
-        return {to_wire(key, depth + 1): to_wire(item, depth + 1) for key, item in value.items()}
+        return {wire_key(key, depth + 1): to_wire(item, depth + 1) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return _like(value, [to_wire(item, depth + 1) for item in value])
     if value is None or isinstance(value, complex):
         return value
     raise InputError(f"PMT has no type for a {type(value).__name__}")
+
+
+def wire_key(key: Any, depth: int = 0) -> Any:
+    """`to_wire` for a dict's key, which must not turn into a vector."""
+    converted = to_wire(key, depth)
+    try:
+        hash(converted)
+    except TypeError:
+        raise InputError(f"{key!r} cannot be a key, since it becomes a PMT vector") from None
+    return converted
 
 
 def from_wire(value: Any) -> Any:

@@ -11,6 +11,7 @@ what GNU Radio cannot read back. Both keep to `limits`.
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 from struct import Struct
 from struct import error as StructError
 from typing import Any, NamedTuple
@@ -28,10 +29,14 @@ TRUE, FALSE, SYMBOL, INT32, REAL, COMPLEX, NIL, PAIR, VECTOR, DICT, UNIFORM, UIN
 # Element types in the order of their codes. Each is swapped as words, the parts of a complex value apart.
 _ELEMENTS = [np.dtype(name) for name in "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8 c8 c16".split()]  # noqa: SIM905
 _WORDS = [np.dtype(f"u{dtype.itemsize // (2 if dtype.kind == 'c' else 1)}") for dtype in _ELEMENTS]
+if not np.__version__.startswith("1."):  # NumPy 2 swaps unaligned complex64 faster than words; NumPy 1 slower
+    _WORDS[10] = _ELEMENTS[10]
 _BIG_WORDS = [word.newbyteorder(">") for word in _WORDS]
-_CODES = {dtype: code for code, dtype in enumerate(_ELEMENTS)}
+_BIG_ELEMENTS = [dtype.newbyteorder(">") for dtype in _ELEMENTS]
+_CODES = {dtype: code for dtypes in (_ELEMENTS, _BIG_ELEMENTS) for code, dtype in enumerate(dtypes)}
 _RARE = {_CODES[np.dtype(name)] for name in ("i1", "i8", "u8")}
-_SMALL_BYTES = 16384
+_TINY_BYTES = 256  # too short to gain from swapping as words
+_SMALL_BYTES = 16384  # too short to gain from saving a copy
 
 _U16, _U32, _I32, _I64, _U64, _F64, _C128 = (
     Struct(f">B{body}") for body in ("H", "I", "i", "q", "Q", "d", "dd")
@@ -56,8 +61,11 @@ class RareVector(np.ndarray):
     """An s8, s64 or u64 vector as read. GNU Radio's `to_python` refuses these three types."""
 
 
-def dumps(value: Any) -> bytearray:
-    """Serialize `value`. Large arrays are copied once, straight into the result."""
+def dumps(value: Any, spare: bytearray | None = None) -> bytearray:
+    """Serialize `value`. Large arrays are copied once, straight into the result.
+
+    A `spare` of the right size is overwritten and returned, which saves mapping fresh memory.
+    """
     writer = _Writer()
     writer.write(value, 0)
     if not writer.large:
@@ -65,7 +73,8 @@ def dumps(value: Any) -> bytearray:
         return writer.out
     size = len(writer.out) + sum(words.nbytes for _, words in writer.large)
     check_bytes(size)
-    out, done, at = bytearray(size), 0, 0
+    out = spare if spare is not None and len(spare) == size else bytearray(size)
+    done = at = 0
     for cut, words in writer.large:
         out[at : at + cut - done] = writer.out[done:cut]
         at += cut - done
@@ -75,17 +84,20 @@ def dumps(value: Any) -> bytearray:
     return out
 
 
-def loads(data: Buffer) -> Any:
-    """The one PMT that fills `data`. Raises `InputError` for anything else."""
-    value, end = read(data)
+def loads(data: Buffer, consume: bool = False) -> Any:
+    """The one PMT that fills `data`. Raises `InputError` for anything else.
+
+    With `consume`, large arrays are converted where they lie: they share `data`, and spoil it.
+    """
+    value, end = read(data, 0, consume)
     if end < len(data):
         raise InputError(f"{len(data) - end} stray bytes follow the PMT")
     return value
 
 
-def read(data: Buffer, start: int = 0) -> tuple[Any, int]:
-    """The PMT that begins at byte `start`, and the position after it. Arrays do not share `data`."""
-    reader = _Reader(data, start)
+def read(data: Buffer, start: int = 0, consume: bool = False) -> tuple[Any, int]:
+    """The PMT that begins at byte `start`, and the position after it."""
+    reader = _Reader(data, start, consume)
     try:
         return reader.read(0), reader.at
     except (IndexError, StructError):
@@ -113,7 +125,7 @@ class _Writer(_Budget):
     def write(self, value: Any, depth: int) -> None:
         out = self.out
         if isinstance(value, str):
-            self.symbol(value)
+            out += _symbol(value)
         elif isinstance(value, np.ndarray):
             self.uniform(value)
         elif isinstance(value, int):
@@ -148,28 +160,33 @@ class _Writer(_Budget):
         else:
             raise InputError(f"PMT has no type for a {type(value).__name__}")
 
-    def symbol(self, value: str) -> None:
-        try:
-            text = value.encode()
-        except UnicodeError:
-            raise InputError(f"the text {value[:40]!r} is not valid Unicode") from None
-        if len(text) > MAX_SYMBOL_BYTES:
-            raise InputError(
-                f"the text {value[:20]!r}... has {len(text)} bytes; GNU Radio reads at most {MAX_SYMBOL_BYTES}"
-            )
-        self.out += _U16.pack(SYMBOL, len(text)) + text
-
     def uniform(self, array: NDArray[Any]) -> None:
-        code = _CODES.get(array.dtype if array.dtype.isnative else array.dtype.newbyteorder("="))
+        code = _CODES.get(array.dtype)
         if code is None:
             raise InputError(f"PMT has no vector of {array.dtype}")
-        check_bytes(array.nbytes, "an array")
-        self.out += _UNIFORM.pack(UNIFORM, code, array.size, 1) + b"\0"
+        if array.nbytes > _TINY_BYTES:
+            check_bytes(array.nbytes, "an array")
+        self.out += _UNIFORM.pack(UNIFORM, code, array.size, 1)
+        self.out.append(0)
+        if array.nbytes <= _TINY_BYTES:
+            self.out += array.astype(_BIG_ELEMENTS[code]).tobytes()
+            return
         words = np.ascontiguousarray(array, _ELEMENTS[code]).ravel().view(_WORDS[code])
         if array.nbytes <= _SMALL_BYTES:
-            self.out += words.astype(_BIG_WORDS[code]).tobytes()
+            self.out += words.astype(_BIG_WORDS[code]).data
         else:
             self.large.append((len(self.out), words))
+
+
+@lru_cache(1024)
+def _symbol(value: str) -> bytes:
+    try:
+        text = value.encode()
+    except UnicodeError:
+        raise InputError(f"the text {value[:40]!r} is not valid Unicode") from None
+    if len(text) > MAX_SYMBOL_BYTES:
+        raise InputError(f"the text {value[:20]!r}... is over GNU Radio's {MAX_SYMBOL_BYTES} bytes")
+    return _U16.pack(SYMBOL, len(text)) + text
 
 
 def _integer(value: int) -> bytes:
@@ -183,8 +200,8 @@ def _integer(value: int) -> bytes:
 
 
 class _Reader(_Budget):
-    def __init__(self, data: Buffer, at: int) -> None:
-        self.data, self.at = data, at
+    def __init__(self, data: Buffer, at: int, consume: bool) -> None:
+        self.data, self.at, self.consume = data, at, consume
 
     def read(self, depth: int) -> Any:
         data, at = self.data, self.at
@@ -253,8 +270,16 @@ class _Reader(_Budget):
                 f"the PMT is cut short: a vector of {count} {_ELEMENTS[code]} needs {size} bytes, "
                 f"but {max(len(self.data) - start, 0)} are left"
             )
+        if size <= _TINY_BYTES and code not in _RARE:
+            return np.frombuffer(self.data, _BIG_ELEMENTS[code], count, start).astype(_ELEMENTS[code])
         words = np.frombuffer(self.data, _BIG_WORDS[code], size // word.itemsize, start)
-        array = words.astype(word).view(_ELEMENTS[code])
+        if self.consume and size > _SMALL_BYTES and words.flags.writeable:
+            # Step back into the header, which has been read, to reach an aligned address.
+            native = np.frombuffer(self.data, word, words.size, start - words.ctypes.data % 8)
+            native[:] = words
+        else:
+            native = words.astype(word)
+        array = native.view(_ELEMENTS[code])
         return array.view(RareVector) if code in _RARE else array
 
 

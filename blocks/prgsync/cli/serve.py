@@ -1,0 +1,54 @@
+"""`prgsync serve`: estimate the frames that arrive on a socket."""
+
+import argparse
+import contextlib
+import logging
+
+from threadpoolctl import threadpool_limits
+
+from prgsync.cli.endpoints import add_link_arguments, link_values
+from prgsync.cli.options import add_block_arguments, block_values
+from prgsync.errors import LinkError
+from prgsync.frame import Frame
+from prgsync.synchronizer import Synchronizer
+from prgsync.wire.links import Receiver, Sender
+from prgsync.wire.links_relay import relay_stream
+
+_SKIP = ("workers",)  # several servers take their place
+_PARTING_S = 1.0
+
+log = logging.getLogger("prgsync")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    links = add_link_arguments(parser, required=True)
+    links.add_argument("--once", action="store_true", help="exit after the first stream's end frame")
+    add_block_arguments(parser, Synchronizer, _SKIP)
+
+
+def run(args: argparse.Namespace) -> int:
+    inlet, outlet = link_values(args, "input"), link_values(args, "output")
+    block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
+
+    def answer(frame: Frame) -> Frame:
+        estimate = block.work(frame)
+        if frame.kind == "observed" and estimate.samples.dtype != frame.samples.dtype:
+            return estimate.replace(samples=estimate.samples.astype(frame.samples.dtype))
+        return estimate
+
+    with Sender(**outlet) as sender, Receiver(**inlet) as receiver, threadpool_limits(1, "blas"):
+        try:
+            log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
+            while True:
+                count = relay_stream(receiver, sender, answer)
+                log.info("answered %d of a stream of %d frames", receiver.received, count)
+                if args.once:
+                    break
+                receiver.renew()
+                block.reset()
+        except KeyboardInterrupt:
+            sender.timeout_s = _PARTING_S
+            with contextlib.suppress(LinkError):
+                sender.flush()
+            log.info("stopped, with %d frames of the open stream answered", receiver.received)
+    return 0
