@@ -71,7 +71,7 @@ class FileSource(Source):
                 yield frame
 
     def _check_agreement(self, frame: Frame) -> None:
-        given = {"prg": self.prg, "kind": None if self.kind == "auto" else self.kind}
+        given: dict[str, object] = {"prg": self.prg, "kind": None if self.kind == "auto" else self.kind}
         if self.pdsch and frame.kind != "waveform":
             given["pdsch"] = self.pdsch.advance(frame.pdsch.slot - self.pdsch.slot if frame.pdsch else 0)
         for name, value in given.items():

@@ -25,7 +25,7 @@ def test_every_encoding_and_line_end_gives_the_same_slot(tmp_path, text, encodin
 def test_values_as_other_programs_write_them(tmp_path):
     text = '{"N_RB": 51.0, "layers": "2", "prg-rb": "Wideband", "dmrs_symbols": 2}'
     assert load(tmp_path, text) == Pdsch(51, 2, "wideband", dmrs_symbols=(2,))
-    assert load(tmp_path, 'n_rb = 1\nlayers = 1\ndmrs_symbols = "2, 9"').dmrs_symbols == (2, 9)
+    assert load(tmp_path, 'n_rb =\xa01\nlayers = 1\ndmrs_symbols = "2, 9"').dmrs_symbols == (2, 9)
 
 
 def test_changes_take_precedence_and_fill_gaps(tmp_path):
@@ -43,6 +43,7 @@ def test_changes_take_precedence_and_fill_gaps(tmp_path):
         ("n_rb = 4\nlayers = 1\nscs_hz = 30", "scs_hz must be 15e3"),
         ('{"n_rb": 4, "layers": 1, "n_rb": 5}', "'n_rb' is given twice"),
         ('{"n_rb": 4,\n"layers": 1,}', "not valid JSON.*line 2"),
+        ('{"n_rb": 4, "layers": 1, "scs_hz": NaN}', "scs_hz must be 15e3"),
         ("n_rb: 4", "not valid TOML.*line 1"),
         ("slot = 3\n[pdsch]\nn_rb = 4\nlayers = 1", "slot stands outside"),
         ('{"a":' * 5000, "not valid JSON"),

@@ -10,10 +10,9 @@ from typing import Any
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.wire.outputs import AnyPath
-from prgsync.wire.text import parse_json, parse_toml, read_text
+from prgsync.wire.text import parse_json, parse_toml, plain_value, read_text
 
 _FIELDS = [field.name for field in dataclasses.fields(Pdsch)]
-_NUMBER = re.compile(r"[+-]?[0-9]{1,20}(\.[0-9]{1,2}|\.[0-9]{4,20})?([eE][+-]?[0-9]{1,2})?")
 
 
 def read_pdsch(path: AnyPath, **changes: Any) -> Pdsch:
@@ -21,7 +20,7 @@ def read_pdsch(path: AnyPath, **changes: Any) -> Pdsch:
     path = Path(path).expanduser()
     try:
         with path.open("rb") as file:
-            text = read_text(file)
+            text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
         is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
         return Pdsch(**_fields(parse_json(text) if is_json else parse_toml(text), changes))
     except InputError as error:
@@ -46,18 +45,10 @@ def _fields(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
         if key == "dmrs_symbols":
             # MATLAB's jsonencode writes a vector of one as a bare number.
             listed = re.split(r"[,\s]+", value.strip("[]() ")) if isinstance(value, str) else value
-            fields[key] = tuple(map(_plain, listed if isinstance(listed, list) else [listed]))
+            fields[key] = tuple(map(plain_value, listed if isinstance(listed, list) else [listed]))
         else:
-            fields[key] = _plain(value)
+            fields[key] = plain_value(value)
     fields |= changes
     if missing := [name for name in ("n_rb", "layers") if name not in fields]:
         raise InputError(f"it does not give {' or '.join(missing)}")
     return fields
-
-
-def _plain(value: Any) -> Any:
-    """48, 48.0 and "48" are one number. "1.000" could be 1 or 1000, so it stays text and is refused."""
-    if isinstance(value, str):
-        text = value.strip().lower()
-        value = float(text) if _NUMBER.fullmatch(text) else text
-    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,12 +1,14 @@
 """TOML and JSON as editors on any system save them."""
 
 import json
+import re
 import tomllib
 from typing import IO, Any
 
 from prgsync.errors import InputError
 
 MAX_TEXT_BYTES = 2**24
+_NUMBER = re.compile(r"[+-]?[0-9]{1,20}(\.[0-9]{1,2}|\.[0-9]{4,20})?([eE][+-]?[0-9]{1,2})?")
 
 
 def read_text(stream: IO[bytes]) -> str:
@@ -40,9 +42,18 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}") from None
 
 
+def plain_value(value: Any) -> Any:
+    """48, 48.0 and "48" are one number. "1.000" could be 1 or 1000, so it stays text and is refused."""
+    if isinstance(value, str):
+        text = value.strip().lower()
+        value = float(text) if _NUMBER.fullmatch(text) else text
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
-        if table.setdefault(key, value) != value:
+        if key in table and table[key] != value:
             raise ValueError(f"{key!r} is given twice")
+        table[key] = value
     return table

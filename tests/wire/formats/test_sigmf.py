@@ -90,7 +90,7 @@ def test_metadata_saved_on_windows(tmp_path, encoding):
 def test_samples_inside_a_foreign_file(tmp_path):
     (tmp_path / "capture.bin").write_bytes(b"head!" + WAVE.tobytes() + bytes(32))
     captures = {"core:sample_start": 0, "core:header_bytes": 5}
-    path = pair(tmp_path, b"", captures=captures, dataset="capture.bin", trailing_bytes=32, num_channels=2)
+    path = pair(tmp_path, b"", captures=captures, dataset="capture.bin", trailing_bytes=32.0, num_channels=2)
     np.testing.assert_array_equal(samples(path), [WAVE])
 
 
@@ -102,6 +102,7 @@ def test_samples_inside_a_foreign_file(tmp_path):
         ({"sha512": "0" * 128}, "do not match core:sha512"),
         ({"dataset": "../a.bin"}, "same folder"),
         ({"dataset": "absent.bin"}, "'absent.bin' is missing"),
+        ({"sample_rate": float("nan")}, "core:sample_rate must be a number"),
         ({"num_channels": 0}, "core:num_channels"),
         ({"extensions": [{"name": "packed", "optional": False}]}, "demands the SigMF extension 'packed'"),
         ({"captures": [{"core:frequency": 1e9}, {"core:frequency": 2e9}]}, "hops between"),

@@ -8,6 +8,7 @@ import gzip
 import hashlib
 import json
 import lzma
+import math
 import re
 import tarfile
 import zipfile
@@ -24,7 +25,7 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError, whole_number
 from prgsync.wire.formats.npy import open_member
 from prgsync.wire.formats.stored import MAX_VARIABLES, NOTE, Contents, Raw, Stored
-from prgsync.wire.text import parse_json, read_text
+from prgsync.wire.text import parse_json, plain_value, read_text
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -74,25 +75,36 @@ def _recording(name: str, opener: Opener, verify: bool) -> Contents:
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise InputError("it has headers between its captures, which are not read")
     dtype = _datatype(info.get("core:datatype"))
-    channels = whole_number("core:num_channels", info.get("core:num_channels", 1), 1)
-    start = whole_number("core:header_bytes", captures[0].get("core:header_bytes", 0), 0)
-    trailing = whole_number("core:trailing_bytes", info.get("core:trailing_bytes", 0), 0)
+    channels = _count(info, "core:num_channels", 1)
+    start = _count(captures[0], "core:header_bytes", 0)
+    trailing = _count(info, "core:trailing_bytes", 0)
     stream, length = opener(_plain_name(info.get("core:dataset") or name[: -len(META)] + DATA))
     if verify and "core:sha512" in info:
         digest = hashlib.file_digest(stream, "sha512")  # type: ignore[arg-type]
         if digest.hexdigest() != info["core:sha512"].lower():
             raise InputError("its samples do not match core:sha512; remove that key to read them anyway")
-    contents = Contents(radio={}, full_scale=True)
+    contents = Contents(full_scale=True)
     count = max(0, length - start - trailing) // (channels * dtype.itemsize)
     contents.add("samples", Raw("samples", (count, channels), dtype, stream, start))
     if f"{NOTE}:layout" in info:
         contents.note = json.dumps(info[f"{NOTE}:layout"])
-    carriers = {capture["core:frequency"] for capture in captures if "core:frequency" in capture}
+    carriers = {_hertz(capture, "core:frequency") for capture in captures} - {None}
     if len(carriers) > 1:
-        raise InputError(f"it hops between the frequencies {sorted(carriers)[:20]}; split it by capture")
-    stated = {"sample_rate_hz": info.get("core:sample_rate"), "carrier_hz": next(iter(carriers), None)}
-    contents.radio = {key: float(value) for key, value in stated.items() if value is not None}
+        raise InputError(f"it hops between {len(carriers)} frequencies; split it by capture")
+    stated = {"sample_rate_hz": _hertz(info, "core:sample_rate"), "carrier_hz": next(iter(carriers), None)}
+    contents.radio = {key: value for key, value in stated.items() if value is not None}
     return contents
+
+
+def _count(table: Mapping[str, Any], key: str, least: int) -> int:
+    return whole_number(key, plain_value(table.get(key, least)), least)
+
+
+def _hertz(table: Mapping[str, Any], key: str) -> float | None:
+    value = plain_value(table.get(key))
+    if value is not None and (type(value) not in (int, float) or not math.isfinite(value)):
+        raise InputError(f"{key} must be a number of Hz, not {table[key]!r}")
+    return None if value is None else float(value)
 
 
 def _datatype(text: object) -> np.dtype[Any]:
