@@ -1,0 +1,32 @@
+"""What `prgsync bench` measures. Importing this package loads none of the measuring code."""
+
+from importlib import import_module
+
+from prgsync.bench.results import Effort, Section
+
+SECTIONS = {
+    "methods": ("estimators", "Each method beside per-PRG LMMSE with ready-made filters in NumPy"),
+    "block": ("estimators", "The Synchronizer block in steady state beside Sionna"),
+    "realtime": ("estimators", "The widest allocation that one thread estimates in real time"),
+    "coarse": ("estimators", "Output on a coarser grid"),
+    "frontend": ("estimators", "The simulated source and channel beside the estimator"),
+    "scaling": ("scaling", "Ten times the PRGs"),
+    "workers": ("streams", "Two workers beside one"),
+    "codec": ("streams", "The frame codec beside GNU Radio's conversions"),
+    "hop": ("streams", "A ZeroMQ hop beside bare pyzmq"),
+    "memory": ("processes", "Memory of a whole process"),
+    "startup": ("processes", "Starting a process"),
+}
+
+
+def measure(name: str, effort: Effort) -> Section:
+    """Run one section, with BLAS held to one thread."""
+    from threadpoolctl import threadpool_limits
+
+    module, title = SECTIONS[name]
+    function = getattr(import_module(f"prgsync.bench.{module}"), name)
+    import_module("scipy.linalg")  # The limit reaches only libraries that are already loaded.
+    section = Section(title)
+    with threadpool_limits(1):
+        function(section, effort)
+    return section

@@ -1,0 +1,61 @@
+"""Measurements that need a process of their own: `python -m prgsync.bench.child TASK [ARGUMENT]`."""
+
+import contextlib
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import prgsync
+
+
+def resident_mb(peak: bool = False) -> float:
+    """This process's resident memory. Without /proc, only its peak is known."""
+    with contextlib.suppress(OSError):
+        status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+        return int(status["VmHWM" if peak else "VmRSS"].split()[0]) * 1024 / 1e6
+    import resource
+
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    )
+
+
+def estimate(path: str) -> dict[str, Any]:
+    """Estimate the slots of a recording blind, and count the kernels that had to be compiled for it."""
+    from numba.core import event
+
+    block = prgsync.Synchronizer(trust="none")
+    with event.install_recorder("numba:compile") as recorder:
+        for frame in prgsync.FileSource(path).work():
+            block.work(frame)
+    return {"peak_mb": resident_mb(peak=True), "compiled": sum(each.is_start for _, each in recorder.buffer)}
+
+
+def stream(frames: str) -> dict[str, Any]:
+    """The memory after the first tenth of a whole link's run, and at its end."""
+    count, found = int(frames), []
+
+    def watch(frame: Any) -> None:
+        if frame.seq in (count // 10, count - 1):
+            found.append(resident_mb())
+
+    source, probe = prgsync.NrSource(prgsync.Pdsch(4, 2), frames=count), prgsync.MseProbe()
+    blocks = prgsync.NrChannel(), prgsync.Synchronizer(trust="none"), probe, prgsync.CallbackSink(watch)
+    prgsync.Flowgraph().connect(source, *blocks).run()
+    return {"early_mb": found[0], "final_mb": found[-1], "nmse_db": probe.nmse_db}
+
+
+def show_help() -> dict[str, Any]:
+    """The heavy packages that `prgsync --help` loads."""
+    from prgsync.cli.main import main
+
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+        main(["--help"])
+    return {"heavy": len({"numba", "matplotlib"} & sys.modules.keys())}
+
+
+if __name__ == "__main__":
+    tasks: dict[str, Any] = {"estimate": estimate, "stream": stream, "help": show_help}
+    print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

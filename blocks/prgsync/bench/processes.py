@@ -1,0 +1,64 @@
+"""The sections on whole processes: their memory, and how they start."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from prgsync.bench.results import Effort, Section
+from prgsync.bench.workload import slots
+from prgsync.errors import PrgsyncError
+from prgsync.files import FileSink
+from prgsync.nr.pdsch import MAX_RB, Pdsch
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+FLAT = 1.02
+
+
+def _child(*words: object) -> dict[str, Any]:
+    """What a task of `prgsync.bench.child` found, and the life of its process in `seconds`."""
+    command = [sys.executable, "-P", "-m", "prgsync.bench.child", *map(str, words)]
+    start = perf_counter()
+    done = subprocess.run(command, env=os.environ | _ONE_THREAD, capture_output=True, text=True)
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
+        raise PrgsyncError(f"the measuring process failed: {cause}")
+    return json.loads(done.stdout) | {"seconds": perf_counter() - start}
+
+
+def _estimating(pdsch: Pdsch, count: int) -> dict[str, Any]:
+    """A process that estimates recorded slots. If it had to compile, the next one counts."""
+    with tempfile.TemporaryDirectory() as folder:
+        sink = FileSink(path := Path(folder, "slots.prgs"))
+        for frame in slots(pdsch, count):
+            sink.work(frame.replace(truth=None, sent=None))
+        sink.flush()
+        found = _child("estimate", path)
+        return _child("estimate", path) if found["compiled"] else found
+
+
+def memory(section: Section, effort: Effort) -> None:
+    """Resident memory, with Python, NumPy and numba in it."""
+    n_rb = MAX_RB if max(effort.widths) >= 273 else max(effort.widths)
+    peak = _estimating(Pdsch(n_rb, 8, dmrs_symbols=(2, 3, 10, 11)), 3)["peak_mb"]
+    section.row(f"{n_rb} RB, 8x8", "auto, blind", peak_mb=peak)
+    section.at_most(f"MB of a process that estimates {n_rb} RB, 8x8", peak, 500)
+    run = _child("stream", effort.stream_frames)
+    section.row(f"{effort.stream_frames:,} slots", "whole link, 4 RB, 2x2", **run)
+    growth = run["final_mb"] / run["early_mb"]
+    section.at_most(f"Memory after {effort.stream_frames:,} frames over that after a tenth", growth, FLAT)
+
+
+def startup(section: Section, effort: Effort) -> None:
+    """From starting Python to its exit."""
+    helping, estimating = _child("help"), _estimating(Pdsch(min(effort.widths), 4), 1)
+    section.row("new process", "prgsync --help", seconds=helping["seconds"])
+    section.row(
+        "new process", f"one slot of {min(effort.widths)} RB from a file", seconds=estimating["seconds"]
+    )
+    section.at_most("Of numba and matplotlib, loaded by prgsync --help", helping["heavy"], 0)
+    section.at_most("Kernels compiled again by a later process", estimating["compiled"], 0)
