@@ -15,7 +15,7 @@ _prefs = tempfile.TemporaryDirectory()
 os.environ["GR_PREFS_PATH"] = _prefs.name
 gr, pmt = need("gnuradio.gr"), need("pmt")
 
-WAIT_S = 120
+WAIT_S = 400  # a first run compiles the kernels
 
 
 def chain(top, *stages):
