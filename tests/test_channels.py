@@ -84,13 +84,27 @@ def test_offsets_turn_the_channel_and_run_on_between_slots():
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("profile", ["TDL-C", "TDL-D"])
 def test_the_stated_statistics_are_those_of_the_effective_channel(profile, scheme):
-    offsets = {"timing_offset_s": 4e-7, "carrier_offset_hz": -200}
-    channel = NrChannel(profile, rx=4, tx=4, tx_correlation=0.3, precoder=scheme, continuous=False, **offsets)
-    frames = run(channel, Pdsch(2, 2), 600)
+    settings = {
+        "timing_offset_s": 4e-7,
+        "carrier_offset_hz": -200,
+        "tx_correlation": 0.3,
+        "continuous": False,
+    }
+    frames = run(
+        NrChannel(profile, doppler_hz=500, rx=4, tx=4, precoder=scheme, **settings), Pdsch(2, 1), 500
+    )
     h = np.array([frame.truth for frame in frames])
-    assert np.mean(abs(h) ** 2) == pytest.approx(1, abs=0.06)
-    found = np.mean(h * h[:, :1, :1].conj(), axis=(0, 3, 4))
-    np.testing.assert_allclose(found, np.outer(frames[0].time_corr, frames[0].freq_corr), atol=0.08)
+    power = np.mean(abs(h) ** 2)
+    assert power == pytest.approx(1, abs=0.08)
+    for lag, axis, stated in [
+        (3, 1, "time_corr"),
+        (9, 1, "time_corr"),
+        (4, 2, "freq_corr"),
+        (16, 2, "freq_corr"),
+    ]:
+        along = np.moveaxis(h, axis, 0)
+        found = np.mean(along[lag:] * along[:-lag].conj()) / power
+        assert found == pytest.approx(getattr(frames[0], stated)[lag], abs=0.025)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

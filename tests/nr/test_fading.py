@@ -64,6 +64,12 @@ def test_one_long_run_is_rayleigh_with_the_jakes_correlation():
     np.testing.assert_allclose(found, j0(2 * np.pi * 700 * PDSCH.symbol_s * np.arange(60)), atol=0.06)
 
 
+@pytest.mark.parametrize("doppler_hz", [0.0, 5.0, 1e5])
+def test_the_stated_time_correlation_is_j0(doppler_hz):
+    wanted = j0(2 * np.pi * doppler_hz * PDSCH.symbol_s * np.arange(14))
+    np.testing.assert_allclose(fading(doppler_hz=doppler_hz).spectra[0].lags(14), wanted, atol=1e-12)
+
+
 def test_slots_are_independent_unless_continuous():
     still, fresh = (slots(fading(doppler_hz=0.0, continuous=c), range(300))[:, 0, 0] for c in (True, False))
     assert (still == still[0]).all()
@@ -88,9 +94,10 @@ def test_statistics_match_sionna(name):
     theirs = np.einsum("sraPt,kP->stkra", gains[:, 0, :, 0], steering, optimize=True)
     model = fading(name, continuous=False)
     ours = slots(model, range(500))
-    np.testing.assert_allclose(model.correlations[1], steering @ tdl.mean_powers.numpy(), atol=1e-5)
+    correlations = model.spectra[0].lags(14), model.spectra[1].lags(24)
+    np.testing.assert_allclose(correlations[1], steering @ tdl.mean_powers.numpy(), atol=1e-5)
     for h in (ours, theirs):
-        for axis, stated in enumerate(model.correlations, 1):
+        for axis, stated in enumerate(correlations, 1):
             np.testing.assert_allclose(lags(h, axis), stated, atol=0.06)
     quantiles = [np.quantile(abs(h), [0.05, 0.5, 0.95]) for h in (ours, theirs)]
     np.testing.assert_allclose(*quantiles, atol=0.06)

@@ -12,14 +12,8 @@ from prgsync.channels import SlotChannel
 from prgsync.errors import InputError
 from prgsync.nr.draws import Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
-from prgsync.nr.response import (
-    ENSEMBLE_DRAWS,
-    Correlations,
-    Response,
-    frequency_correlation,
-    from_paths,
-    steering,
-)
+from prgsync.nr.response import ENSEMBLE_DRAWS, Response, from_paths, steering
+from prgsync.nr.spectrum import Spectrum
 from prgsync.runtime.params import param
 
 _PROFILES = tuple(f"{family}-{letter}" for family in ("CDL", "TDL") for letter in "ABCDE")
@@ -40,19 +34,25 @@ class SionnaFading:
     def __init__(self, pdsch: Pdsch, model: Any, seed: int, doppler_hz: float | None) -> None:
         self._pdsch, self._model, self._seed = pdsch, model, seed
         self._steered = np.empty(0), np.empty((pdsch.subcarriers, 0), np.complex64)
-        self._typical = [self._draw(0, Purpose.ENSEMBLE, n, 1, 1.0) for n in range(ENSEMBLE_DRAWS)]
-        self.rx, self.tx = self._typical[0][0].shape[2:]
-        self.correlations: Correlations | None = None
-        if doppler_hz:
-            power = self._measure_moving(doppler_hz)
-        else:
-            powers = [np.mean(abs(gains.astype(complex)) ** 2, axis=(0, 2, 3)) for gains, _ in self._typical]
-            power = np.mean([paths.sum() for paths in powers])
-            if doppler_hz is not None:
-                self._set_correlations(np.ones(SYMBOLS), np.mean(powers, axis=0))
+        first_gains, delays_s = self._draw(0, Purpose.ENSEMBLE, 0, 1, 1.0)
+        self.rx, self.tx = first_gains.shape[2:]
+        # Periodograms of long draws give each path's power and Doppler spectrum.
+        draws, steps = (32, 64) if doppler_hz else (ENSEMBLE_DRAWS, 1)
+        rate_hz, window = 3 * (doppler_hz or 1.0), np.hanning(steps)[:, None, None, None]
+        powers = []  # (draw, Doppler shift, path)
+        for n in range(draws):
+            gains, _ = self._draw(0, Purpose.ENSEMBLE, n, steps, rate_hz)
+            powers.append(np.mean(abs(np.fft.fft(window * gains, axis=0)) ** 2, axis=(2, 3)))
+        power = sum(draw.sum() for draw in powers) / (draws * steps * np.sum(window**2))
         if not 0 < power < np.inf:
             raise InputError(f"the Sionna model's mean power must be positive and finite, not {power}")
         self._scale = float(power) ** -0.5
+        self.spectra: tuple[Spectrum, Spectrum] | None = None
+        if doppler_hz is not None:
+            self.spectra = (
+                Spectrum(np.fft.fftfreq(steps, 1 / rate_hz) * pdsch.symbol_s, np.sum(powers, axis=(0, 2))),
+                Spectrum(-pdsch.scs_hz * delays_s.astype(float), np.sum(powers, axis=(0, 1))),
+            )
 
     def _draw(
         self, seed: int, purpose: Purpose, seq: int, steps: int, rate_hz: float
@@ -70,32 +70,17 @@ class SionnaFading:
             raise InputError("the Sionna model must give delays that all antennas of a link share")
         return gains[0, 0, :, 0].transpose(3, 2, 0, 1), delays_s[0, 0, 0]
 
-    def _measure_moving(self, doppler_hz: float) -> float:
-        """Return the mean power, and set the correlations from periodograms, which keeps them valid."""
-        draws, steps, rate_hz = 32, 64, 3 * doppler_hz
-        window = np.hanning(steps)[:, None, None, None]
-        spectra: Any = 0  # (Doppler shift, path)
-        for n in range(draws):
-            gains, _ = self._draw(0, Purpose.ENSEMBLE, n, steps, rate_hz)
-            spectra += np.mean(abs(np.fft.fft(window * gains, axis=0)) ** 2, axis=(2, 3))
-        turns = np.outer(np.arange(SYMBOLS) * self._pdsch.symbol_s, np.fft.fftfreq(steps, 1 / rate_hz))
-        self._set_correlations(np.exp(2j * np.pi * turns) @ spectra.sum(axis=1), spectra.sum(axis=0))
-        return spectra.sum() / (draws * steps * np.sum(window**2))
-
-    def _set_correlations(self, time_corr: NDArray[Any], powers: NDArray[Any]) -> None:
-        freq_corr = frequency_correlation(self._pdsch, self._typical[0][1], powers / powers.sum())
-        self.correlations = time_corr / time_corr[0].real, freq_corr
-
-    def _response(self, gains: NDArray[Any], delays_s: NDArray[Any]) -> Response:
+    def _slot(self, seed: int, purpose: Purpose, seq: int) -> Response:
+        gains, delays_s = self._draw(seed, purpose, seq, SYMBOLS, 1 / self._pdsch.symbol_s)
         if not np.array_equal(delays_s, self._steered[0]):
             self._steered = delays_s, steering(self._pdsch, delays_s)
-        return from_paths(np.eye(len(gains), dtype=np.float32), gains * self._scale, self._steered[1])
+        return from_paths(np.eye(SYMBOLS, dtype=np.float32), gains * self._scale, self._steered[1])
 
     def response(self, seq: int) -> Response:
-        return self._response(*self._draw(self._seed, Purpose.FADING, seq, SYMBOLS, 1 / self._pdsch.symbol_s))
+        return self._slot(self._seed, Purpose.FADING, seq)
 
-    def ensemble(self) -> Iterator[NDArray[np.complex64]]:
-        return (self._response(*draw).snapshots[0] for draw in self._typical)
+    def ensemble(self) -> Iterator[Response]:
+        return (self._slot(0, Purpose.ENSEMBLE, n) for n in range(ENSEMBLE_DRAWS))
 
 
 class SionnaChannel(SlotChannel):

@@ -9,7 +9,11 @@ from prgsync.errors import InputError
 from prgsync.nr.draws import Noise, Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.precoding import Precoding
-from prgsync.nr.response import ChannelModel, frequency_correlation, steering
+from prgsync.nr.response import ChannelModel, Response, steering
+from prgsync.nr.spectrum import Spectrum, lag_sums
+
+_FITTED_LAGS = 24
+_FITTED_WINDOWS = 24
 
 
 class Downlink:
@@ -34,31 +38,44 @@ class Downlink:
         carrier_offset_hz: float,
         seed: int,
     ) -> None:
-        self._model, self._precoding, self._seed = model, precoding, seed
-        self._scale = 1.0 if precoding.keeps_power else self._precoding_gain() ** -0.5
-        self._noise = Noise(seed)
+        self._model, self._precoding, self._seed, self._noise = model, precoding, seed, Noise(seed)
         self._ramp = steering(pdsch, np.array([timing_offset_s]))[..., None] if timing_offset_s else None
         self._turns_per_symbol = carrier_offset_hz * pdsch.symbol_s
+        # Where a model states its spectra they hold on every antenna, so picking some changes nothing.
+        unchanged = precoding.isotropic or (precoding.scheme == "none" and model.spectra is not None)
+        self._scale, spectra = (1.0, model.spectra) if unchanged else self._measure(pdsch)
         self.time_corr = self.freq_corr = None
-        if model.correlations is not None:
-            self.time_corr, self.freq_corr = model.correlations
-            if carrier_offset_hz:
-                self.time_corr = self.time_corr * self._rotation(0)
-            delay = frequency_correlation(pdsch, np.array([timing_offset_s]), np.ones(1))
-            self.freq_corr = self.freq_corr * delay
+        if spectra is not None:
+            self.time_corr = spectra[0].lags(SYMBOLS, self._turns_per_symbol)
+            self.freq_corr = spectra[1].lags(pdsch.subcarriers, -timing_offset_s * pdsch.scs_hz)
 
-    def _precoding_gain(self) -> float:
-        """The mean power of the entries of H W over that of the entries of H."""
-        rng, precoding = generator(0, Purpose.PRECODERS, 0), self._precoding
+    def _measure(self, pdsch: Pdsch) -> tuple[float, tuple[Spectrum, Spectrum] | None]:
+        """The scale that undoes the precoders' gain, and the spectra that they leave inside a PRG.
+
+        Precoders that follow the channel favour its strong, steady part, which makes it smoother.
+        """
+        rng, spectra = generator(0, Purpose.PRECODERS, 0), self._model.spectra
+        width = min(_FITTED_LAGS, max(prg.stop - prg.start for prg in pdsch.prg_slices()))
+        starts = [k for prg in pdsch.prg_slices() for k in range(prg.start, prg.stop - width + 1, width)]
+        windows = np.add.outer(starts[:: 1 + len(starts) // _FITTED_WINDOWS], np.arange(width))
         before = after = 0.0
-        for channel in self._model.ensemble():
-            grams = precoding.grams(channel)
-            precoders = precoding.choose(rng, grams)
-            before += np.trace(grams.sum(0)).real / precoding.tx
-            after += np.vdot(precoders, grams @ precoders).real / precoding.layers
+        time_sums, freq_sums = np.zeros(SYMBOLS, complex), np.zeros(width, complex)
+        for response in self._model.ensemble():
+            precoded = response._replace(snapshots=self._precode(response, rng, 1.0))
+            before, after = before + response.power(), after + precoded.power()
+            cells = np.tensordot(response.weights, precoded.snapshots[:, windows], 1)
+            time_sums += lag_sums(np.moveaxis(cells[:, :, ::6], 0, -1))
+            freq_sums += lag_sums(np.moveaxis(cells[::3], 2, -1))
         if not after > 0:
-            raise InputError(f"with precoder={precoding.scheme!r} nothing reaches the receiver")
-        return after / before
+            raise InputError(f"with precoder={self._precoding.scheme!r} nothing reaches the receiver")
+        if spectra is not None and self._precoding.adaptive:
+            time_lags, freq_lags = (sums / np.arange(len(sums), 0, -1) for sums in (time_sums, freq_sums))
+            spectra = spectra[0].fitted(time_lags), spectra[1].fitted(freq_lags)
+        return (before / after) ** 0.5, spectra
+
+    def _precode(self, response: Response, rng: np.random.Generator, scale: float) -> NDArray[np.complex64]:
+        precoders = self._precoding.choose(rng, response)
+        return self._precoding.apply(response.snapshots, precoders * scale)
 
     def _rotation(self, seq: int) -> NDArray[np.complex128]:
         """The carrier offset's factor on each symbol of slot `seq`."""
@@ -75,15 +92,14 @@ class Downlink:
         """
         from prgsync.nr.kernels import propagate
 
-        weights, snapshots = self._model.response(seq)
-        precoding = self._precoding
-        grams = precoding.grams(np.tensordot(weights[0], snapshots, 1)) if precoding.adaptive else None
-        precoders = precoding.choose(generator(self._seed, Purpose.PRECODERS, seq), grams)
-        precoded = precoding.apply(snapshots, precoders * self._scale)
+        response = self._model.response(seq)
+        precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self._scale)
         if self._ramp is not None:
             precoded *= self._ramp
         truth = np.empty((SYMBOLS, *precoded.shape[1:]), np.complex64)
         received = self._noise.draw(seq, truth.shape[:3], noise_var)
         rotation = self._rotation(seq).astype(np.complex64)
-        propagate(weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth)
+        propagate(
+            response.weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth
+        )
         return received, truth

@@ -19,16 +19,11 @@ from scipy.special import j0
 from prgsync.nr.draws import Purpose, covariance_root, gaussian, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.profiles import Profile
-from prgsync.nr.response import (
-    ENSEMBLE_DRAWS,
-    Response,
-    frequency_correlation,
-    from_paths,
-    interpolation,
-    steering,
-)
+from prgsync.nr.response import ENSEMBLE_DRAWS, Response, from_paths, interpolation, steering
+from prgsync.nr.spectrum import Spectrum
 
 SINUSOIDS = 32
+_SPECTRUM_LINES = 512  # gives J0 to rounding error over a slot at any allowed Doppler shift
 LOS_DOPPLER = 0.7  # the line of sight's shift, as a fraction of the largest
 
 
@@ -78,15 +73,16 @@ class TdlFading:
         rng = generator(seed, Purpose.SCATTERERS, 0)
         turn = rng.uniform(1 / 8, 3 / 8, (math.prod(self._shape), 1))
         self._shifts_hz = doppler_hz * np.cos(2 * np.pi * (np.arange(SINUSOIDS) + turn) / SINUSOIDS)
-        self._los_shift_hz = LOS_DOPPLER * doppler_hz
+        self._doppler_hz = doppler_hz
         self._phases = self._draw_phases(0)
 
-        lags_s = np.arange(SYMBOLS) * pdsch.symbol_s
-        time_corr = (1 - profile.los_power) * j0(2 * np.pi * doppler_hz * lags_s)
-        if profile.los_power:
-            time_corr = time_corr + profile.los_power * np.exp(2j * np.pi * self._los_shift_hz * lags_s)
-        powers = profile.powers + profile.los_power * (np.arange(len(delays_s)) == 0)
-        self.correlations = time_corr, frequency_correlation(pdsch, delays_s, powers)
+        angles = np.pi * (np.arange(_SPECTRUM_LINES) + 0.5) / _SPECTRUM_LINES
+        rates = np.append(np.cos(angles), LOS_DOPPLER) * doppler_hz * pdsch.symbol_s
+        scattered = np.full(_SPECTRUM_LINES, (1 - profile.los_power) / _SPECTRUM_LINES)
+        self.spectra = (
+            Spectrum(rates, np.append(scattered, profile.los_power)),
+            Spectrum(-pdsch.scs_hz * np.append(delays_s, 0), np.append(profile.powers, profile.los_power)),
+        )
 
     def _draw_phases(self, seq: int) -> tuple[NDArray[np.float64], float]:
         """The sinusoids' phases and that of the line of sight, in turns."""
@@ -107,10 +103,13 @@ class TdlFading:
         phases, los_phase = self._phases if self._continuous else self._draw_phases(seq)
         times_s = self._times_s + (seq * self._slot_s if self._continuous else 0)
         white = sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape) * SINUSOIDS**-0.5
-        gains = self._gains(white, los_phase + self._los_shift_hz * times_s)
+        gains = self._gains(white, los_phase + LOS_DOPPLER * self._doppler_hz * times_s)
         return from_paths(self._weights, gains, self._steering)
 
-    def ensemble(self) -> Iterator[NDArray[np.complex64]]:
-        white = gaussian(generator(0, Purpose.ENSEMBLE, 0), (ENSEMBLE_DRAWS, *self._shape))
-        for gains in self._gains(white.astype(np.complex64), np.zeros(ENSEMBLE_DRAWS)):
-            yield np.tensordot(self._steering, gains, 1)
+    def ensemble(self) -> Iterator[Response]:
+        rng, times_s = generator(0, Purpose.ENSEMBLE, 0), self._times_s
+        root = covariance_root(j0(2 * np.pi * self._doppler_hz * np.subtract.outer(times_s, times_s)))
+        for _ in range(ENSEMBLE_DRAWS):
+            white = np.tensordot(root, gaussian(rng, (len(root), *self._shape)), 1).astype(np.complex64)
+            gains = self._gains(white, LOS_DOPPLER * self._doppler_hz * times_s)
+            yield from_paths(self._weights, gains, self._steering)

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy import float32 as f32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from prgsync.sync.jit import kernel
 
-_TILE = 32  # subcarriers handled at a time, so that the channel is still in the cache when it is applied
+_TILE = 512  # channel entries handled at a time, so that they are still in the cache when they are applied
 
 
 @kernel
@@ -95,15 +98,61 @@ def sum_sinusoids(
 
 @kernel
 def _mix(weights: NDArray[f32], rows: NDArray[f32], start: int, out: NDArray[f32]) -> None:
-    """out = weights @ rows[:, start : start + len(out)], four rows at a time; `weights` is padded to fit."""
+    """out = weights @ rows[:, start : start + len(out)], four rows at a time; `weights` is padded with 0."""
     last = len(rows) - 1
     for n in range(0, len(rows), 4):
-        a, b, c, d = n, min(n + 1, last), min(n + 2, last), min(n + 3, last)
+        a, b = rows[n, start:], rows[min(n + 1, last), start:]
+        c, d = rows[min(n + 2, last), start:], rows[min(n + 3, last), start:]
         wa, wb, wc, wd = weights[n], weights[n + 1], weights[n + 2], weights[n + 3]
-        for i in range(len(out)):
-            j = u64(start + i)
-            value = wa * rows[a, j] + wb * rows[b, j] + wc * rows[c, j] + wd * rows[d, j]
-            out[i] = out[i] + value if n else value
+        if n:
+            for i in range(len(out)):
+                out[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+        else:
+            for i in range(len(out)):
+                out[i] = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+
+
+@intrinsic
+def _dot4(_: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
+    """x[i : i + 4] @ y[j : j + 4] of contiguous complex64 arrays, in one vector register."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = ir.VectorType(ir.FloatType(), 8)
+
+        def load(n: int) -> Any:
+            data = context.make_array(signature.args[n])(context, builder, values[n]).data
+            return builder.load(
+                builder.bitcast(builder.gep(data, [values[n + 1]]), floats.as_pointer()), align=4
+            )
+
+        def pick(vector: Any, *lanes: int) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+        a, b = load(0), load(2)
+        direct = builder.fmul(a, pick(b, 0, 0, 2, 2, 4, 4, 6, 6))
+        crossed = builder.fmul(pick(a, 1, 0, 3, 2, 5, 4, 7, 6), pick(b, 1, 1, 3, 3, 5, 5, 7, 7))
+        four = builder.fadd(direct, builder.fmul(crossed, floats([-1.0, 1.0] * 4)))
+        two = builder.fadd(pick(four, 0, 1, 2, 3), pick(four, 4, 5, 6, 7))
+        one = builder.fadd(pick(two, 0, 1), pick(two, 2, 3))
+        total = context.make_complex(builder, types.complex64)
+        total.real, total.imag = (builder.extract_element(one, ir.IntType(32)(n)) for n in (0, 1))
+        return total._getvalue()
+
+    return types.complex64(x, types.intp, y, types.intp), lower
+
+
+@kernel
+def _add_products(h: NDArray[Any], x: NDArray[Any], y: NDArray[Any], rx: int, layers: int) -> None:
+    """y += h @ x on each cell, for flattened h (cell, rx, layer), x (cell, layer) and y (cell, rx)."""
+    cells, done = len(y) // rx, layers - layers % 4
+    for first in range(0, done, 4):
+        for r in range(rx):
+            for k in range(cells):
+                y[u64(k * rx + r)] += _dot4(h, (k * rx + r) * layers + first, x, k * layers + first)
+    for layer in range(done, layers):
+        for r in range(rx):
+            for k in range(cells):
+                y[u64(k * rx + r)] += h[u64((k * rx + r) * layers + layer)] * x[u64(k * layers + layer)]
 
 
 @kernel
@@ -121,21 +170,20 @@ def propagate(
     for t in range(symbols):
         for n in range(len(snapshots)):
             padded[t, n] = weights[t, n]
-    rows, flat = snapshots.reshape(len(snapshots), -1).view(f32), truth.reshape(symbols, -1)
-    floats, cell = flat.view(f32), rx * layers
-    for start in range(0, subcarriers, _TILE):
-        stop = min(start + _TILE, subcarriers)
+    rows = snapshots.reshape(len(snapshots), -1).view(f32)
+    h, x, y = truth.reshape(symbols, -1), sent.reshape(symbols, -1), received.reshape(symbols, -1)
+    step = max(1, _TILE // (rx * layers))
+    for start in range(0, subcarriers, step):
+        stop = start + step
         for t in range(symbols):
-            _mix(padded[t], rows, 2 * cell * start, floats[t, 2 * cell * start : 2 * cell * stop])
+            tile = h[t, start * rx * layers : stop * rx * layers]
+            _mix(padded[t], rows, 2 * start * rx * layers, tile.view(f32))
             if rotation[t] != 1:
-                for i in range(cell * start, cell * stop):
-                    flat[t, u64(i)] *= rotation[t]
-            for k in range(u64(start), u64(stop)):
-                for r in range(rx):
-                    total = received[t, k, r]
-                    for layer in range(layers):
-                        total += truth[t, k, r, layer] * sent[t, k, layer]
-                    received[t, k, r] = total
+                for i in range(len(tile)):
+                    tile[i] *= rotation[t]
+            _add_products(
+                tile, x[t, start * layers : stop * layers], y[t, start * rx : stop * rx], rx, layers
+            )
 
 
 @kernel

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError
 from prgsync.nr.codebook import type1_codebook
 from prgsync.nr.draws import haar
-from prgsync.nr.pdsch import Pdsch
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.response import Response
 
 SCHEMES = ("random", "svd", "wideband", "type1", "type1-random", "none")
 # Type I precoders are ranked at a fixed SNR, so that a seed gives the same channel at every SNR.
@@ -41,17 +42,21 @@ class Precoding:
             self._codebook = type1_codebook(tx, pdsch.layers, panel_rows)
 
     @property
-    def keeps_power(self) -> bool:
-        """Whether the precoded channel's entries have the same mean power as any channel's own."""
+    def isotropic(self) -> bool:
+        """Whether every channel sees E[W W^H] as a multiple of I, and so keeps its statistics."""
+        if self.tx > self.layers and self.scheme == "type1-random":
+            columns = self._codebook.swapaxes(2, 3).reshape(-1, self.tx)
+            return np.allclose(columns.T @ columns.conj() / len(columns), np.eye(self.tx) / self.tx)
         return self.tx == self.layers or self.scheme == "random"
 
     @property
     def adaptive(self) -> bool:
-        """Whether `choose` needs the channel."""
+        """Whether the precoders follow the channel."""
         return self.scheme in ("svd", "wideband", "type1")
 
-    def grams(self, channel: NDArray[Any]) -> NDArray[np.complex128]:
-        """The sum of H^H H over each PRG of a channel (subcarrier, rx, tx): (PRG, tx, tx)."""
+    def _grams(self, response: Response) -> NDArray[np.complex128]:
+        """The sum of H^H H over each PRG in the middle of the slot: (PRG, tx, tx)."""
+        channel = np.tensordot(response.weights[SYMBOLS // 2], response.snapshots, 1)
         runs = (channel[band].reshape(prgs.stop - prgs.start, -1, self.tx) for prgs, band in self._runs)
         return np.concatenate([rows.conj().swapaxes(1, 2) @ rows for rows in runs], dtype=np.complex128)
 
@@ -70,8 +75,8 @@ class Precoding:
             np.matmul(rows, matrices[prgs], out=out)
         return precoded
 
-    def choose(self, rng: np.random.Generator, grams: NDArray[Any] | None) -> NDArray[Any]:
-        """The precoders (PRG, tx, layer). Adaptive schemes need the channel's `grams`."""
+    def choose(self, rng: np.random.Generator, response: Response) -> NDArray[Any]:
+        """The precoders (PRG, tx, layer)."""
         shape = len(self._widths), self.tx, self.layers
         if self.scheme == "random":
             return haar(rng, *shape)
@@ -79,7 +84,7 @@ class Precoding:
             return np.broadcast_to(np.eye(self.tx, self.layers), shape)
         if self.scheme == "type1-random":
             return rng.choice(self._codebook.reshape(-1, self.tx, self.layers), shape[0])
-        assert grams is not None
+        grams = self._grams(response)
         if self.scheme == "type1":
             return self._best_type1(grams)
         vectors = np.linalg.eigh(grams if self.scheme == "svd" else grams.sum(0, keepdims=True))[1]

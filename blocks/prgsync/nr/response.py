@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+from prgsync.nr.spectrum import Spectrum
 
-Correlations = tuple[NDArray[Any], NDArray[Any]]
 ENSEMBLE_DRAWS = 128
 
 
@@ -24,6 +24,12 @@ class Response(NamedTuple):
     weights: NDArray[np.float32]
     snapshots: NDArray[np.complex64]
 
+    def power(self) -> float:
+        """The mean of |H|^2 over the slot."""
+        rows = self.snapshots.reshape(len(self.snapshots), -1).view(np.float32)
+        energy = np.vdot(self.weights.T @ self.weights, rows @ rows.T)
+        return float(energy) / (SYMBOLS * self.snapshots[0].size)
+
 
 class ChannelModel(Protocol):
     """The channel before precoding on one allocation. Its entries have unit mean power."""
@@ -32,25 +38,20 @@ class ChannelModel(Protocol):
     tx: int
 
     @property
-    def correlations(self) -> Correlations | None:
-        """E[h(x + lag) h(x)*] over symbols and over subcarriers, where known."""
+    def spectra(self) -> tuple[Spectrum, Spectrum] | None:
+        """One entry's correlation over symbols and over subcarriers, where known."""
 
     def response(self, seq: int) -> Response:
         """The response during slot `seq` of the stream."""
 
-    def ensemble(self) -> Iterable[NDArray[np.complex64]]:
-        """Typical responses (subcarrier, rx, tx) at one instant, the same for every seed."""
+    def ensemble(self) -> Iterable[Response]:
+        """Typical responses, the same for every seed, on which to measure what precoding does."""
 
 
 def steering(pdsch: Pdsch, delays_s: NDArray[Any]) -> NDArray[np.complex64]:
     """exp(-2j pi f tau), with f counted from the first subcarrier of common RB 0: (subcarrier, path)."""
     frequencies_hz = (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
     return np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_s)).astype(np.complex64)
-
-
-def frequency_correlation(pdsch: Pdsch, delays_s: NDArray[Any], powers: NDArray[Any]) -> NDArray[Any]:
-    """The correlation of uncorrelated paths at lags of 0, 1, ... subcarriers."""
-    return np.exp(-2j * np.pi * pdsch.scs_hz * np.outer(np.arange(pdsch.subcarriers), delays_s)) @ powers
 
 
 def from_paths(weights: NDArray[Any], gains: NDArray[Any], steering: NDArray[np.complex64]) -> Response:
@@ -100,7 +101,7 @@ def checked_responses(given: Any) -> NDArray[np.complex64]:
 class GivenResponses:
     """Responses from `checked_responses`, repeated when they run out. Their statistics are unknown."""
 
-    correlations = None
+    spectra = None
 
     def __init__(self, pdsch: Pdsch, responses: NDArray[np.complex64]) -> None:
         slots, symbols, subcarriers, self.rx, self.tx = responses.shape
@@ -118,5 +119,5 @@ class GivenResponses:
     def response(self, seq: int) -> Response:
         return Response(self._weights, np.ascontiguousarray(self._responses[seq % len(self._responses)]))
 
-    def ensemble(self) -> Iterable[NDArray[np.complex64]]:
-        return self._responses[:, 0]
+    def ensemble(self) -> Iterable[Response]:
+        return map(self.response, range(len(self._responses)))
