@@ -84,12 +84,13 @@ def read_prefixes(
     steady = _repeats(samples, middles, size)[0].mean(axis=1, keepdims=True)
     if abs(steady.mean()) ** 2 * len(steady) > _SPUR_SIGMAS**2 * steady.var():
         products, power = products - steady, power - abs(steady.mean())
-    power, width = np.maximum(power, 1e-6), max(1, prefix // 8)
+    power, width = np.maximum(power, 1e-6), max(1, prefix // 16)
     coherence = abs(uniform_filter1d(products.mean(axis=0), width)) / uniform_filter1d(power, width)
     weights = 1 / np.maximum(1 - coherence, 1e-6)
     count = len(places) * samples.shape[1] * weights.sum() ** 2 / (weights @ weights)
     reading = _reading(products @ weights, len(places) * weights @ power, count, 1 / carrier.scs_hz)
-    return int(advances[coherence.argmax()]), reading
+    # Of nearly equal windows the latest is best: it takes in most of any echo that outlasts the prefix.
+    return int(advances[np.argmax(weights >= weights.max() / 1.5)]), reading
 
 
 def dmrs_offset(
