@@ -155,6 +155,7 @@ def test_names_stay_text_in_tables_and_plots(folder, capsys):
         ([TOY, "--plot", "toy.py"], "must end in .png"),
         ([TOY, "--transport", "direct", "--processes"], "need the transport 'zmq'"),
         (["nr_link", "--set", "layers=8"], "double-symbol"),
+        (["pipeline", "--seed", "0"], "takes no options"),
         (["empty.py"], "builds no Flowgraph"),
         (["typo.py"], "typo.py: NameError: name 'prnt' is not defined (typo.py, line 2)"),
         (["syntax.py"], "syntax.py: SyntaxError"),

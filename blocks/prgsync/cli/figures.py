@@ -1,11 +1,13 @@
 """`prgsync figures`: the paper's three figures and the NR curves, with their numbers."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from prgsync.cli.experiment_options import add_cluster_arguments, add_overwrite_argument
 from prgsync.cli.main import INTERRUPTED
 from prgsync.cli.sweep import explain_resuming
+from prgsync.errors import ModelWarning
 from prgsync.experiments.saving import as_csv, prepare, save
 from prgsync.experiments.store import Store
 
@@ -27,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from prgsync.experiments.figures import STUDIES
 
+    warnings.simplefilter("ignore", ModelWarning)  # the figures break the paper's model on purpose
     for name in dict.fromkeys(args.only):
         study = STUDIES[name]
         sweeps = study.sweeps(args.seeds, args.frames)

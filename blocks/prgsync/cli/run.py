@@ -39,12 +39,18 @@ def run(args: argparse.Namespace) -> int:
     if args.processes and args.transport == "direct":
         raise InputError("separate processes need the transport 'zmq'")
     session = _Session(args)
+    options = [name for name, value in vars(args).items() if value not in (None, []) and value is not False]
+    program = args.flowgraph in shipped_scripts() and b"Flowgraph(" not in session.script.source
+    if program and options != ["flowgraph"]:
+        raise InputError(f"{args.flowgraph} is an example program that takes no options")
     with suppress(_Interrupted), redirect_stdout(sys.stderr) if args.json else nullcontext():
         try:
             session.script.run(session.run)
         finally:
             session.conclude()
-    return INTERRUPTED if session.reports[-1]["interrupted"] else 0
+    if not session.reports and not program:
+        raise InputError(f"{session.script.path} builds no Flowgraph")
+    return INTERRUPTED if any(report["interrupted"] for report in session.reports) else 0
 
 
 class _Interrupted(BaseException):

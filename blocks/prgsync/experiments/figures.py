@@ -72,8 +72,8 @@ def _closed_forms(rows: Rows) -> list[dict[str, Any]]:
 
 
 def _draw_snr(rows: Rows, size: str) -> bytes:
-    with canvas(f"Error and improvement against SNR: 6 x 6 PRGs, SO(2), {size}", 2) as (figure, grid):
-        for axes, name in zip(grid[0], ("mse_db", "gain_db"), strict=True):
+    with canvas(f"Error and improvement against SNR: 6 x 6 PRGs, SO(2), {size}", 2) as (figure, panels):
+        for axes, name in zip(panels, ("mse_db", "gain_db"), strict=True):
             for method, color in colors(rows).items():
                 style: Any = (
                     {"style": _BOUNDS[method], "color": "k"} if method in _BOUNDS else {"color": color}
@@ -84,8 +84,8 @@ def _draw_snr(rows: Rows, size: str) -> bytes:
 
 def _draw_refinement(rows: Rows, size: str) -> bytes:
     snrs = _values(rows, "snr_db")
-    with canvas(f"Error against refinement steps, {size}", len(snrs)) as (figure, grid):
-        for axes, snr_db in zip(grid[0], snrs, strict=True):
+    with canvas(f"Error against refinement steps, {size}", len(snrs)) as (figure, panels):
+        for axes, snr_db in zip(panels, snrs, strict=True):
             direct = _where(rows, snr_db=snr_db, method="triplet")[0]
             level, error = direct["mse_db"], np.nan_to_num(direct["mse_db_se"])
             axes.axhspan(level - error, level + error, color="#0072B2", alpha=0.15, linewidth=0)
@@ -101,8 +101,8 @@ def _draw_lengths(rows: Rows, size: str) -> bytes:
     methods, snrs, lengths = (_values(rows, name) for name in ("method", "snr_db", "length"))
     methods.remove("single")
     limit = max(abs(row["gain_db"]) for row in rows)
-    with canvas(f"Gain by length scale and SNR, {size}", len(methods)) as (figure, grid):
-        for axes, method in zip(grid[0], methods, strict=True):
+    with canvas(f"Gain by length scale and SNR, {size}", len(methods)) as (figure, panels):
+        for axes, method in zip(panels, methods, strict=True):
             gain = {(row["length"], row["snr_db"]): row["gain_db"] for row in _where(rows, method=method)}
             gains = np.array([[gain[length, snr_db] for snr_db in snrs] for length in lengths])
             image = axes.imshow(gains, "RdBu", vmin=-limit, vmax=limit, origin="lower", aspect="auto")
@@ -113,14 +113,15 @@ def _draw_lengths(rows: Rows, size: str) -> bytes:
             axes.set_yticks(range(len(lengths)), lengths)
             axes.set(title=method, xlabel=TITLES["snr_db"], ylabel="Length scale (cells)")
             axes.grid(False)
-        figure.colorbar(image, ax=grid, label=TITLES["gain_db"])
+        figure.colorbar(image, ax=panels, label=TITLES["gain_db"])
         return render(figure)
 
 
 def _draw_nr(rows: Rows, size: str) -> bytes:
     title, color = f"NR downlink: 48 RB, 4 x 4 antennas, TDL-C 300 ns, {size}", colors(rows)
-    with canvas(title, len(_NR_CASES), 2) as (figure, grid):
-        for column, (case, settings) in zip(grid.T, _NR_CASES.items(), strict=True):
+    with canvas(title, 2 * len(_NR_CASES)) as (figure, panels):
+        for number, (case, settings) in enumerate(_NR_CASES.items()):
+            column = panels[number :: len(_NR_CASES)]
             column[0].set_title(case)
             for method, statistics in dict.fromkeys((row["method"], row["statistics"]) for row in rows):
                 line = _where(rows, method=method, statistics=statistics, **settings)

@@ -42,17 +42,19 @@ _LINES = ("o-", "s--", "^:", "D-.", "v-", "x--", "+:")
 
 
 @contextmanager
-def canvas(title: str, columns: int, rows: int = 1) -> Iterator[tuple[Figure, Any]]:
-    """A figure and its (row, column) array of axes. Text is taken as it is, never as a formula."""
+def canvas(title: str, panels: int) -> Iterator[tuple[Figure, list[Any]]]:
+    """A figure and its axes, in rows of up to three. Text is taken as it is, never as a formula."""
+    rows = math.ceil(panels / 3)
+    columns = math.ceil(panels / rows)
     with matplotlib.rc_context(_STYLE):
         figure = Figure((4.6 * columns + 1, 3.6 * rows + 0.8), dpi=130, layout="constrained")
         figure.suptitle(title, wrap=True)
-        yield figure, figure.subplots(rows, columns, squeeze=False)
+        yield figure, [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
 
 
 def render(figure: Figure, suffix: str = ".png") -> bytes:
     """The file's contents, with one legend for all axes. The same figure always gives the same bytes."""
-    drawn = [artist for axes in figure.axes for artist in (*axes.containers, *axes.lines)]
+    drawn: list[Any] = [artist for axes in figure.axes for artist in (*axes.containers, *axes.lines)]
     entries = {artist.legend_text: artist for artist in drawn if hasattr(artist, "legend_text")}
     if entries:
         legend = figure.legend(entries.values(), ["-"] * len(entries), loc="outside right center")
@@ -84,12 +86,11 @@ def curve(axes: Axes, rows: Rows, x: str, y: str, label: str, style: str = "o-",
         places, rows = sorted(places), sorted(rows, key=lambda row: float(row[x]))
     except ValueError:
         places = [str(row[x]) for row in rows]
-    values, errors = (_finite([row.get(name) for row in rows]) for name in (y, f"{y}_se"))
+    values = _finite([row.get(y) for row in rows])
+    errors = np.nan_to_num(_finite([row.get(f"{y}_se") for row in rows]))
     if y == "ber":
         values[values <= 0] = np.nan
-    bars: Any = axes.errorbar(
-        places, values, np.nan_to_num(errors) if errors.any() else None, fmt=style, **options
-    )
+    bars: Any = axes.errorbar(places, values, errors if errors.any() else None, fmt=style, **options)
     bars.legend_text = label
     axes.set(xlabel=TITLES.get(x, x), ylabel=TITLES.get(y, y))
     if y == "ber" and np.isfinite(values).any():
@@ -103,8 +104,8 @@ def plot_run(
     """The first figure frame by frame, from `traces[method][figure]`, and the whole run's as bars."""
     names, color = figure_names(rows), colors(rows)
     barred = [name for name in names if name != "nmse_db" or "gain_db" not in names]
-    with canvas(title, 1 + len(barred)) as (figure, grid):
-        first, *others = grid[0]
+    with canvas(title, 1 + len(barred)) as (figure, panels):
+        first, *others = panels
         for row in rows:
             trace = _finite(traces[row["method"]].get(names[0], ()))
             if np.isfinite(trace).any():
@@ -130,8 +131,8 @@ def plot_sweep(title: str, rows: Rows, varied: Sequence[str], suffix: str) -> by
     for row in rows:
         groups.setdefault((row["method"], "".join(f", {n}={row[n]}" for n in others)), []).append(row)
     styles = dict(zip(dict.fromkeys(case for _, case in groups), cycle(_LINES), strict=False))
-    with canvas(title, len(names)) as (figure, grid):
-        for axes, name in zip(grid[0], names, strict=True):
+    with canvas(title, len(names)) as (figure, panels):
+        for axes, name in zip(panels, names, strict=True):
             for (method, case), group in groups.items():
                 label = (method if x == "trust" else legend_text(group[0])) + case
                 curve(axes, group, x, name, label, styles[case], color=color[method], capsize=2)

@@ -44,7 +44,7 @@ class DirectRun:
         except BaseException as error:
             self._errors.append(error)
         if self._errors:
-            raise self._errors[0]
+            raise min(self._errors, key=lambda error: isinstance(error, KeyboardInterrupt))
 
     def halt(self) -> None:
         """Cut the run short. May be called from any thread."""
@@ -78,6 +78,8 @@ class DirectRun:
                 self._monitor(stage.origin, stage.figures())
 
     def _drive(self, root: Node) -> None:
+        if self._halted.is_set():
+            return
         try:
             with closing(root.stages[0].call("work")) as frames:
                 for frame in frames:

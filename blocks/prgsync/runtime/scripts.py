@@ -72,8 +72,6 @@ class Script:
             )
             for graph in dict.fromkeys(graphs):
                 graph.run()
-        if not calls:
-            raise InputError(f"{self.path} builds no Flowgraph")
 
     def flowgraph(self) -> Flowgraph:
         """The flowgraph that the script would run first. The script is executed up to that point."""
@@ -81,7 +79,7 @@ class Script:
             self.run(_reach)
         except _Reached as reached:
             return reached.args[0]
-        raise InputError(f"{self.path} catches the end of its flowgraph with a bare except")
+        raise InputError(f"{self.path} builds no Flowgraph")
 
     def module(self) -> ModuleType:
         """The script as an imported module, executed up to its first `Flowgraph.run` if it has one."""

@@ -2,7 +2,7 @@
 
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,7 +58,7 @@ class Stage:
         if self.running:
             self.block.interrupt()
 
-    def call(self, method: str, *frame: Frame) -> Iterator[Frame]:
+    def call(self, method: str, *frame: Frame) -> Generator[Frame, None, None]:
         """The frames that the block's `work` or `flush` gives."""
         with self.blamed():
             if self.block is not self.origin:
