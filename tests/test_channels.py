@@ -34,7 +34,7 @@ def precoders(h, scheme, pdsch=PDSCH, **settings):
     return np.array(found) / np.linalg.norm(found[0][:, 0])
 
 
-@pytest.mark.parametrize("rx", [1, 3, 4])
+@pytest.mark.parametrize("rx", [1, 2, 4])
 @pytest.mark.parametrize("layers", range(1, 9))
 def test_a_slot_is_the_truth_times_the_layers(layers, rx):
     pdsch = Pdsch(3, layers, first_rb=1, dmrs_symbols=(2, 3))

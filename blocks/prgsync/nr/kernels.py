@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from prgsync.sync.jit import kernel
 
-_TILE = 512  # channel entries handled at a time, so that they are still in the cache when they are applied
+_TILE = 2048  # channel entries handled at a time, so that they are still in the cache when they are applied
 
 
 @kernel
@@ -56,6 +56,14 @@ def fill_noise(out: NDArray[f32], start: u64, deviation: f32) -> None:
         radius = deviation * np.sqrt(abs(_log(uniform)))
         cos, sin = _phasor(f32(np.int32(z)) * f32(2.0**-32))
         out[2 * i], out[2 * i + 1] = radius * cos, radius * sin
+
+
+@kernel
+def fill_levels(out: NDArray[f32], draws: NDArray[np.uint8], count: int, step: f32) -> None:
+    """`count` evenly spaced amplitudes around 0, chosen by the low bits of each draw."""
+    mask, middle = np.uint8(count - 1), f32((count - 1) / 2)
+    for i in range(len(out)):
+        out[i] = f32(f32(np.int32(draws[i] & mask)) - middle) * step
 
 
 @kernel
@@ -112,47 +120,55 @@ def _mix(weights: NDArray[f32], rows: NDArray[f32], start: int, out: NDArray[f32
                 out[i] = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
 
 
-@intrinsic
-def _dot4(_: Any, x: Any, i: Any, y: Any, j: Any) -> Any:
-    """x[i : i + 4] @ y[j : j + 4] of contiguous complex64 arrays, in one vector register."""
+@intrinsic(prefer_literal=True)
+def _add_product(_: Any, h: Any, x: Any, y: Any, cell: Any, rx: Any, layers: Any) -> Any:
+    """y[cell] += h[cell] @ x[cell] in vector registers, for constant `rx` and `layers`."""
+    if not isinstance(rx, types.IntegerLiteral) or not isinstance(layers, types.IntegerLiteral):
+        return None
+    rows, columns = rx.literal_value, layers.literal_value
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats = ir.VectorType(ir.FloatType(), 8)
+        def address(argument: int, entries: int) -> Any:
+            data = context.make_array(signature.args[argument])(context, builder, values[argument]).data
+            first = builder.gep(data, [builder.mul(values[3], values[3].type(entries))])
+            return builder.bitcast(first, ir.VectorType(ir.FloatType(), 2 * entries).as_pointer())
 
-        def load(n: int) -> Any:
-            data = context.make_array(signature.args[n])(context, builder, values[n]).data
-            return builder.load(
-                builder.bitcast(builder.gep(data, [values[n + 1]]), floats.as_pointer()), align=4
-            )
+        def pick(vector: Any, lanes: Any) -> Any:
+            mask = ir.VectorType(ir.IntType(32), lanes.size)(lanes.ravel().tolist())
+            return builder.shuffle_vector(vector, vector, mask)
 
-        def pick(vector: Any, *lanes: int) -> Any:
-            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+        lane = np.arange(2 * rows * columns).reshape(rows, columns, 2)  # the last axis is (real, imaginary)
+        real_of_x = lane % (2 * columns) // 2 * 2
+        matrix, vector = (builder.load(address(*a), align=4) for a in ((0, rows * columns), (1, columns)))
+        times_j = builder.fmul(pick(matrix, lane[..., ::-1]), matrix.type([-1.0, 1.0] * (rows * columns)))
+        products = builder.fadd(
+            builder.fmul(matrix, pick(vector, real_of_x)), builder.fmul(times_j, pick(vector, real_of_x + 1))
+        )
+        total = builder.load(address(2, rows), align=4)
+        for column in range(columns):
+            total = builder.fadd(total, pick(products, lane[:, column]))
+        builder.store(total, address(2, rows), align=4)
 
-        a, b = load(0), load(2)
-        direct = builder.fmul(a, pick(b, 0, 0, 2, 2, 4, 4, 6, 6))
-        crossed = builder.fmul(pick(a, 1, 0, 3, 2, 5, 4, 7, 6), pick(b, 1, 1, 3, 3, 5, 5, 7, 7))
-        four = builder.fadd(direct, builder.fmul(crossed, floats([-1.0, 1.0] * 4)))
-        two = builder.fadd(pick(four, 0, 1, 2, 3), pick(four, 4, 5, 6, 7))
-        one = builder.fadd(pick(two, 0, 1), pick(two, 2, 3))
-        total = context.make_complex(builder, types.complex64)
-        total.real, total.imag = (builder.extract_element(one, ir.IntType(32)(n)) for n in (0, 1))
-        return total._getvalue()
-
-    return types.complex64(x, types.intp, y, types.intp), lower
+    return types.void(h, x, y, types.intp, rx, layers), lower
 
 
 @kernel
-def _add_products(h: NDArray[Any], x: NDArray[Any], y: NDArray[Any], rx: int, layers: int) -> None:
-    """y += h @ x on each cell, for flattened h (cell, rx, layer), x (cell, layer) and y (cell, rx)."""
-    cells, done = len(y) // rx, layers - layers % 4
-    for first in range(0, done, 4):
-        for r in range(rx):
-            for k in range(cells):
-                y[u64(k * rx + r)] += _dot4(h, (k * rx + r) * layers + first, x, k * layers + first)
-    for layer in range(done, layers):
-        for r in range(rx):
-            for k in range(cells):
-                y[u64(k * rx + r)] += h[u64((k * rx + r) * layers + layer)] * x[u64(k * layers + layer)]
+def _add_products(h: NDArray[Any], x: NDArray[Any], y: NDArray[Any]) -> None:
+    """y += h @ x for contiguous complex64 h (cell, rx, layer), x (cell, layer) and y (cell, rx)."""
+    cells, rx, layers = h.shape
+    for cell in range(cells):
+        if rx == 4 and layers == 4:
+            _add_product(h, x, y, cell, 4, 4)
+        elif rx == 4 and layers == 2:
+            _add_product(h, x, y, cell, 4, 2)
+        elif rx == 2 and layers == 2:
+            _add_product(h, x, y, cell, 2, 2)
+        else:
+            for r in range(rx):
+                total = y[cell, r]
+                for layer in range(layers):
+                    total += h[cell, r, layer] * x[cell, layer]
+                y[cell, r] = total
 
 
 @kernel
@@ -171,19 +187,19 @@ def propagate(
         for n in range(len(snapshots)):
             padded[t, n] = weights[t, n]
     rows = snapshots.reshape(len(snapshots), -1).view(f32)
-    h, x, y = truth.reshape(symbols, -1), sent.reshape(symbols, -1), received.reshape(symbols, -1)
-    step = max(1, _TILE // (rx * layers))
+    floats, entries = truth.reshape(symbols, -1).view(f32), rx * layers
+    step = max(1, _TILE // entries)
     for start in range(0, subcarriers, step):
         stop = start + step
         for t in range(symbols):
-            tile = h[t, start * rx * layers : stop * rx * layers]
-            _mix(padded[t], rows, 2 * start * rx * layers, tile.view(f32))
+            tile = floats[t, 2 * start * entries : 2 * stop * entries]
+            _mix(padded[t], rows, 2 * start * entries, tile)
             if rotation[t] != 1:
-                for i in range(len(tile)):
-                    tile[i] *= rotation[t]
-            _add_products(
-                tile, x[t, start * layers : stop * layers], y[t, start * rx : stop * rx], rx, layers
-            )
+                cos, sin = rotation[t].real, rotation[t].imag
+                for i in range(len(tile) // 2):
+                    real, imag = tile[2 * i], tile[2 * i + 1]
+                    tile[2 * i], tile[2 * i + 1] = real * cos - imag * sin, real * sin + imag * cos
+            _add_products(truth[t, start:stop], sent[t, start:stop], received[t, start:stop])
 
 
 @kernel

@@ -26,12 +26,13 @@ def random_symbols(
     rng: np.random.Generator, shape: tuple[int, ...], modulation: str
 ) -> NDArray[np.complex64]:
     """Independent, equally likely symbols."""
+    from prgsync.nr.kernels import fill_levels
+
     count, step = _levels(modulation)
-    size = 2 * math.prod(shape)
-    level = rng.bit_generator.random_raw(-(-size // 8)).view(np.uint8)[:size] & np.uint8(count - 1)
-    axes = (2 * level.view(np.int8) - np.int8(count - 1)).astype(np.float32)
-    axes *= np.float32(step / 2)
-    return axes.view(np.complex64).reshape(shape)
+    symbols = np.empty(shape, np.complex64)
+    draws = rng.bit_generator.random_raw(-(-symbols.size // 4)).view(np.uint8)
+    fill_levels(symbols.reshape(-1).view(np.float32), draws, count, np.float32(step))
+    return symbols
 
 
 def bit_errors(symbols: NDArray[Any], sent: NDArray[Any], modulation: str) -> int:
