@@ -139,6 +139,14 @@ def test_mistakes_in_the_sinks_settings(tmp_path, name, axes, message):
         write(tmp_path / name, STREAMS["grids"], axes=axes)
 
 
+@pytest.mark.parametrize("name", ["a.prgs", "a.mat"])
+def test_stored_slot_numbers_hold_and_another_configuration_is_refused(tmp_path, name):
+    path = write(tmp_path / name, STREAMS["slots"])
+    assert [frame.pdsch.slot for frame in read(path, pdsch=PDSCH.advance(3))] == [0, 5, 10]
+    with pytest.raises(InputError, match=r"recorded with pdsch .*n_id=7.*not .*n_id=8"):
+        read(path, pdsch=PDSCH.replace(n_id=8))
+
+
 def test_a_note_is_refused_if_newer_and_ignored_if_stale(tmp_path):
     with np.load(write(path := tmp_path / "a.npz", STREAMS["grids"])) as file:
         saved = dict(file)

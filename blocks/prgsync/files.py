@@ -11,7 +11,7 @@ from prgsync.runtime.block import Sink, Source
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.wire import recording
 from prgsync.wire.formats.detect import companions, is_recording, reading
-from prgsync.wire.formats.reader import ArrayReader
+from prgsync.wire.formats.reader import ArrayReader, check_agreement
 from prgsync.wire.formats.writer import ArrayWriter, output_paths
 from prgsync.wire.outputs import check_output
 
@@ -67,16 +67,10 @@ class FileSource(Source):
                 if getattr(self, name) != self.params[name].default:
                     raise InputError(f"a recording holds its own layout; leave out {name}")
             for frame in recording.read_recording(path):
-                self._check_agreement(frame)
+                check_agreement(frame, self.prg, self.pdsch)
+                if self.kind not in ("auto", frame.kind):
+                    raise InputError(f"it was recorded with frames of kind {frame.kind}, not {self.kind}")
                 yield frame
-
-    def _check_agreement(self, frame: Frame) -> None:
-        given: dict[str, object] = {"prg": self.prg, "kind": None if self.kind == "auto" else self.kind}
-        if self.pdsch and frame.kind != "waveform":
-            given["pdsch"] = self.pdsch.advance(frame.pdsch.slot - self.pdsch.slot if frame.pdsch else 0)
-        for name, value in given.items():
-            if value not in (None, recorded := getattr(frame, name)):
-                raise InputError(f"frame {frame.seq} was recorded with {name} {recorded}, not {value}")
 
 
 class FileSink(Sink):

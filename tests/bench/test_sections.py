@@ -28,19 +28,21 @@ def test_only_the_call_is_timed_and_each_turn_starts_with_an_uncounted_one(monke
 
     def contestant(name, seconds):
         def prepare(n):
-            now[0] += 1
+            now[0] += 0.01
             return n
 
         def run(n):
             order.append(name)
-            now[0] += 100 if n % 3 == 0 else seconds
+            now[0] += 0.1 if n % 3 == 0 else seconds
 
         return timing.Contestant(run, prepare)
 
-    found = timing.race({"a": contestant("a", 2), "b": contestant("b", 3)}, Effort(seconds=10, rounds=2))
+    found = timing.race(
+        {"a": contestant("a", 0.02), "b": contestant("b", 0.03)}, Effort(seconds=0.1, rounds=2)
+    )
     assert "".join(order) == "aaabbbaaabbb"
-    assert found["a"] == {"median_ms": 2000, "p99_ms": 2000, "per_s": 0.5, "calls": 4}
-    assert found["b"]["median_ms"] == 3000
+    assert found["a"] == pytest.approx({"median_ms": 20, "p99_ms": 20, "per_s": 50, "calls": 4})
+    assert found["b"]["median_ms"] == pytest.approx(30)
 
 
 def test_latency_figures():

@@ -199,8 +199,9 @@ def hop(section: Section, effort: Effort) -> None:
     for case, frame in _messages(effort).items():
         size, seconds = len(frame_codec.encode(frame)), effort.seconds / effort.rounds
         rounds = [[route(frame, seconds) for route in routes.values()] for _ in range(effort.rounds)]
-        *bare, ours = rates = [median(each) for each in zip(*rounds, strict=True)]
-        for name, rate in zip(routes, rates, strict=True):
-            section.row(case, name, per_s=rate, mb_per_s=rate * size / 1e6, speedup=rate / max(bare))
-        if case != _SMALL:
-            section.at_least(f"Hop over the faster bare pyzmq, {case}", ours / max(bare), 0.5)
+        rates = dict(zip(routes, map(median, zip(*rounds, strict=True)), strict=True))
+        for name, rate in rates.items():
+            section.row(case, name, per_s=rate, mb_per_s=rate * size / 1e6, speedup=rate / rates["pyzmq"])
+        *bare, ours = rates
+        for name in bare if case != _SMALL else ():
+            section.at_least(f"Hop over the rate of {name}, {case}", rates[ours] / rates[name], 0.5)

@@ -22,8 +22,8 @@ _HEADINGS = {
     "peak_mb": "peak MB",
     "early_mb": "early MB",
     "final_mb": "final MB",
-    "time_growth": "time growth",
-    "memory_growth": "mem. growth",
+    "time_growth": "time ratio",
+    "memory_growth": "mem. ratio",
     "seconds": "seconds",
 }
 _VERDICTS = {True: "[green]met", False: "[red]MISSED", None: "not measured"}

@@ -9,6 +9,8 @@ import numpy as np
 
 from prgsync.bench.results import Effort
 
+_LONG_S = 0.2
+
 
 @dataclass
 class Contestant:
@@ -33,11 +35,15 @@ class Contestant:
 
 
 def race(contestants: Mapping[str, Contestant], effort: Effort) -> dict[str, dict[str, float]]:
-    """Each contestant's latency. A turn's first call refills the caches, and is not counted."""
+    """Each contestant's latency. A turn's first call refills the caches, and is not counted.
+
+    A contestant whose calls are so long that caches make no difference goes without that call.
+    """
     seconds: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(effort.rounds):
         for name, contestant in contestants.items():
-            contestant.call()
+            if not contestant.seconds or contestant.seconds[-1] < _LONG_S:
+                contestant.call()
             first, end = len(contestant.seconds), perf_counter() + effort.seconds / effort.rounds
             while perf_counter() < end or len(contestant.seconds) == first:
                 contestant.call()

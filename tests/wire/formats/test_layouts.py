@@ -70,6 +70,12 @@ def test_values_that_go_with_the_samples_are_taken(save):
     same(frame.pilots, mask)
 
 
+def test_a_variable_that_only_shares_such_a_name_is_passed_over_aloud(save, caplog):
+    (frame,) = read(save(y=GRID, pilots=np.arange(5.0), noise_var=np.ones(3), truth=GRID[:2]), prg=(3, 4))
+    assert frame.pilots is frame.noise_var is frame.truth is None
+    assert caplog.text.count("passing over") == 3
+
+
 def test_slots_in_matlabs_order_follow_each_other_along_the_symbols(save):
     path = save(rxGrid=np.concatenate(SLOTS).swapaxes(0, 1).astype(complex))
     with pytest.raises(InputError, match=r"try --axes subcarrier,symbol,rx$"):

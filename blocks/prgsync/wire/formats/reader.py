@@ -53,10 +53,11 @@ class ArrayReader:
     ) -> None:
         self.contents = contents = read_contents(path, stack)
         self._note = note = _own_note(contents, variable)
-        if prg is None and pdsch is None:
-            prg, pdsch = note.prg or self._stored_prg(), note.pdsch
-        else:
-            note.slots = []
+        if note.pdsch:
+            check_agreement(note, prg, pdsch)
+            prg, pdsch = None, note.pdsch
+        elif prg is None and pdsch is None:
+            prg = note.prg or self._stored_prg()
         shape = shape or (note.shape if contents.radio is not None else None)
         if kind == "auto":
             is_waveform = "sample" in axes.lower() or (contents.radio is not None and not shape and not prg)
@@ -201,7 +202,14 @@ class ArrayReader:
             with reading(path):
                 return self._as_mask(_only_mask(read_contents(path, stack)))
         array = arrays.get(pilots or "pilots")
-        return None if array is None or (not pilots and array.is_complex) else self._as_mask(array)
+        if (
+            array
+            and not pilots
+            and (array.size != math.prod(self.layout.frame_shape[:2]) or array.is_complex)
+        ):
+            log.warning("passing over %s: it is no mask of the grid's cells", array)
+            return None
+        return None if array is None else self._as_mask(array)
 
     def _as_mask(self, array: Stored) -> NDArray[np.bool_]:
         order = [name for name in self.layout.axes if name in ("symbol", "subcarrier")]
@@ -240,6 +248,18 @@ class ArrayReader:
             log.warning("passing over %s: %s", array, error)
             return None
         return layout
+
+
+def check_agreement(stored: Frame | Note, prg: tuple[int, int] | None, pdsch: Pdsch | None) -> None:
+    """Refuse options that contradict a stored layout. Stored slot numbers always hold."""
+    if prg and prg != stored.prg:
+        raise InputError(f"it was recorded with prg {stored.prg}, not {prg}; leave that option out")
+    if (
+        pdsch
+        and stored.kind != "waveform"
+        and (not stored.pdsch or stored.pdsch.replace(slot=0) != pdsch.replace(slot=0))
+    ):
+        raise InputError(f"it was recorded with pdsch {stored.pdsch}, not {pdsch}; leave that option out")
 
 
 def _own_note(contents: Contents, variable: str) -> Note:
