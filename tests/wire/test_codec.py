@@ -265,3 +265,9 @@ def test_damaged_messages_are_refused_or_can_be_sent_on():
         accepted += 1
         assert unpack(pack(content, stamp)).stamp == stamp
     assert 100 < accepted < 3900
+
+
+def test_the_manuals_example_is_a_frame():
+    listing = (Path(__file__).parents[2] / "docs" / "wire-format.md").read_text().split("```hex\n")[1]
+    data = bytes.fromhex("".join(line[:48] for line in listing.split("```")[0].splitlines()))
+    assert_same(Frame(np.array([1 + 2j, 3 - 4j], np.complex64).reshape(1, 2, 1, 1), (1, 2)), decode(data))

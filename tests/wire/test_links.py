@@ -8,7 +8,7 @@ import zmq
 
 from linked import ANY_PORT, PATIENCE_S, Program, background, bare, frame, free_port, logged, pdu, send_all
 from prgsync import InputError, LinkError
-from prgsync.wire import codec, limits, links_socket
+from prgsync.wire import codec, limits, links, links_socket
 from prgsync.wire.links import PATTERNS, Endpoint, Interrupted, Receiver, Sender, parse_endpoint
 
 WAIT = {"timeout_s": PATIENCE_S}
@@ -137,6 +137,14 @@ def test_a_subscriber_that_falls_behind_counts_its_gaps(caplog):
         ending.result(PATIENCE_S)
     assert seqs == sorted(set(seqs)) and 0 < receiver.order.lost == 100 - len(seqs)
     assert f"{len(seqs)} frames received, {100 - len(seqs)} lost" in caplog.text
+
+
+def test_a_stalled_subscriber_does_not_hold_up_the_end(monkeypatch, caplog):
+    monkeypatch.setattr(links, "_STRAGGLER_S", 0.1)
+    sender = Sender(ANY_PORT, "pubsub", awaited=1)
+    with Receiver(sender.address, "pubsub", queue=1):
+        send_all(sender, (frame(seq, (14, 3000, 2, 2)) for seq in range(40)))
+    assert "not every subscriber got the end" in caplog.text
 
 
 def test_a_publisher_needs_no_subscriber(caplog):

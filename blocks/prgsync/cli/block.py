@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     try:
         graph.run("zmq" if getattr(block, "workers", 1) > 1 else "direct")
     finally:
-        if hasattr(block, "summary") and getattr(block, "frames", 1):
+        if hasattr(block, "summary") and getattr(block, "frames", None) != 0:
             figures = {
                 name: value if math.isfinite(value) else None for name, value in block.summary().items()
             }

@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import logging
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
-from prgsync.errors import LinkError
+from prgsync.errors import InputError, LinkError
 from prgsync.frame import Frame
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.links import Receiver, Sender
@@ -30,25 +31,38 @@ def run(args: argparse.Namespace) -> int:
     inlet, outlet = link_values(args, "input"), link_values(args, "output")
     block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
 
+    with contextlib.suppress(KeyboardInterrupt), Sender(**outlet) as sender, threadpool_limits(1, "blas"):
+        _warm_up(block)
+        with Receiver(**inlet) as receiver:
+            log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
+            try:
+                _serve(block, receiver, sender, args.once)
+            except KeyboardInterrupt:
+                log.info("stopped, with %d frames of the open stream answered", receiver.received)
+                sender.timeout_s = _PARTING_S
+                with contextlib.suppress(LinkError):
+                    sender.flush()
+    return 0
+
+
+def _warm_up(block: Synchronizer) -> None:
+    """Load the kernels before taking frames, so that a server that joins late does not hold up its share."""
+    noise = np.random.default_rng(0).standard_normal((6, 8, 2, 2))
+    with contextlib.suppress(InputError):
+        block.work(Frame(np.eye(2) + 0.1 * noise, (3, 4)))
+
+
+def _serve(block: Synchronizer, receiver: Receiver, sender: Sender, once: bool) -> None:
     def answer(frame: Frame) -> Frame:
         estimate = block.work(frame)
         if frame.kind == "observed" and estimate.samples.dtype != frame.samples.dtype:
             return estimate.replace(samples=estimate.samples.astype(frame.samples.dtype))
         return estimate
 
-    with Sender(**outlet) as sender, Receiver(**inlet) as receiver, threadpool_limits(1, "blas"):
-        try:
-            log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
-            while True:
-                count = relay_stream(receiver, sender, answer)
-                log.info("answered %d of a stream of %d frames", receiver.received, count)
-                if args.once:
-                    break
-                receiver.renew()
-                block.reset()
-        except KeyboardInterrupt:
-            sender.timeout_s = _PARTING_S
-            with contextlib.suppress(LinkError):
-                sender.flush()
-            log.info("stopped, with %d frames of the open stream answered", receiver.received)
-    return 0
+    while True:
+        block.reset()
+        count = relay_stream(receiver, sender, answer)
+        log.info("answered %d of a stream of %d frames", receiver.received, count)
+        if once:
+            return
+        receiver.renew()

@@ -274,4 +274,5 @@ def _read_pdsch(value: Any) -> Pdsch:
     for name in value:
         if name not in _PDSCH:
             raise InputError(f"pdsch has the unknown key {describe(name)}; it takes {', '.join(_PDSCH)}")
-    return Pdsch(**{k: (whole_numbers if k == "dmrs_symbols" else _plain)(k, v) for k, v in value.items()})
+    fields: Any = {k: (whole_numbers if k == "dmrs_symbols" else _plain)(k, v) for k, v in value.items()}
+    return Pdsch(**fields)

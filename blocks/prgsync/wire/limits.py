@@ -17,6 +17,7 @@ MAX_KEYS = 1024  # over all dicts in a message, since GNU Radio's reader recurse
 MAX_SYMBOL_BYTES = 1024  # GNU Radio cannot read a longer one
 
 MAX_ENTRIES = 2**24
+MAX_ESTIMATE_ENTRIES = 2**22
 MAX_PRGS = 16384
 MAX_AXIS = {
     "symbol": 1024,
@@ -51,6 +52,8 @@ def check_shape(name: str, shape: Sequence[int], axes: Sequence[str] = AXES["obs
 
 def check_work(shape: Sequence[int], prg: Sequence[int], offset: int = 0) -> None:
     """Refuse to estimate a channel of `shape` (symbol, subcarrier, rx, layer) that is too large a job."""
+    if (entries := math.prod(shape)) > MAX_ESTIMATE_ENTRIES:
+        raise InputError(f"the estimate has {entries} entries, over the limit of {MAX_ESTIMATE_ENTRIES}")
     check_shape("the estimate", shape)
     check_shape("prg", prg, AXES["observed"][:2])
     count = -(-shape[0] // prg[0]) * -(-(shape[1] + offset) // prg[1])

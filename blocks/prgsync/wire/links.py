@@ -22,6 +22,7 @@ __all__ = ["PATTERNS", "Endpoint", "Interrupted", "Link", "Receiver", "Sender", 
 # A DEALER speaks to a REP as a REQ does, but can ask again when the peer has been restarted.
 PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "reqrep": (zmq.REP, zmq.DEALER)}
 _REQUEST = struct.pack("=I", 1)  # any other count aborts GNU Radio's REP sink
+_STRAGGLER_S = 10.0  # a subscriber that has stopped reading holds up the end no longer than this
 _DEEP_QUEUE, _DEEP_QUEUE_BYTES = 1000, 64 * 2**20
 
 
@@ -93,6 +94,7 @@ class Sender(Link):
         self.flush()
 
     def _end_broadcast(self, data: bytearray) -> None:
+        timeout_s, self.timeout_s = self.timeout_s, _STRAGGLER_S
         try:
             self.flush()  # a full queue would drop the end frame
             self._offer(data, vital=False)
@@ -102,6 +104,8 @@ class Sender(Link):
         except LinkError as error:
             self.post(data, vital=False)
             self.log.warn(f"not every subscriber got the end of the stream ({error})")
+        finally:
+            self.timeout_s = timeout_s
 
     def _offer(self, data: bytearray, vital: bool) -> None:
         if self._awaited > 0 and self.pattern != "pubsub":
