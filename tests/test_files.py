@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -118,6 +120,22 @@ def test_an_array_file_refuses_a_frame_that_differs_and_keeps_the_others(tmp_pat
     with pytest.raises(InputError, match=r"frame 1 differs from the first.*\.prgs"):
         write(tmp_path / "a.npz", [*frames, frames[1].replace(**changes)])
     assert len(read(tmp_path / "a.npz")) == 2
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat", "a.sigmf"])
+def test_a_full_disk_leaves_the_earlier_array_file_as_it_was(tmp_path, name):
+    before = write(path := tmp_path / name, STREAMS["grids"]).read_bytes()
+    script = """
+import resource, sys, numpy, scipy.io
+from prgsync import FileSink, Frame
+resource.setrlimit(resource.RLIMIT_FSIZE, (8 * 60 * 80 + 64,) * 2)  # The scratch file fits; no header does.
+sink = FileSink(sys.argv[1], overwrite=True)
+sink.work(Frame(numpy.ones((60, 80, 1, 1)), (3, 4)))
+sink.flush()
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", script, path], capture_output=True, text=True)
+    assert f"{path} was not written" in done.stderr
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before
 
 
 def test_a_gap_in_a_waveform_is_not_closed_silently(tmp_path):

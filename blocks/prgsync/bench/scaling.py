@@ -36,8 +36,8 @@ def _square(side: int) -> list[Frame]:
 def _contestant(frames: list[Frame], method: str, told: bool) -> Contestant:
     first = frames[0]
     options = {"method": method, **(statistics(first) if told else {})}
-    function, layout = (estimate_pdsch, first.pdsch) if first.pdsch else (estimate, first.prg)
-    return on_samples(lambda samples: function(samples, layout, **options).channel, frames)  # type: ignore[operator]
+    function: Any = estimate_pdsch if first.pdsch else estimate
+    return on_samples(lambda samples: function(samples, first.pdsch or first.prg, **options).channel, frames)
 
 
 def scaling(section: Section, effort: Effort) -> None:

@@ -13,7 +13,7 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.wire.formats.stored import NOTE, Contents, Raw
+from prgsync.wire.formats.stored import NOTE, Contents, Raw, write_samples
 from prgsync.wire.text import MAX_TEXT_BYTES
 
 _MAX_HEADER_BYTES = 2**14
@@ -71,9 +71,12 @@ def _array(name: str, stream: IO[bytes], length: int) -> Raw | str:
 
 
 def write_npy(path: Path, arrays: Mapping[str, NDArray[Any]], note: str) -> None:
-    """Write the first array alone."""
+    """Write the first array alone. `numpy.save` can miss a disk that fills at its last bytes."""
+    samples = next(iter(arrays.values()))
+    header = {"descr": samples.dtype.newbyteorder("<").str, "fortran_order": False, "shape": samples.shape}
     with path.open("wb") as file:
-        np.save(file, next(iter(arrays.values())), allow_pickle=False)
+        npy_format.write_array_header_1_0(file, header)
+        write_samples(file, samples)
 
 
 def write_npz(path: Path, arrays: Mapping[str, NDArray[Any]], note: str) -> None:

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
 from prgsync.wire.formats.npy import open_member
-from prgsync.wire.formats.stored import MAX_VARIABLES, NOTE, Contents, Raw, Stored
+from prgsync.wire.formats.stored import MAX_VARIABLES, NOTE, Contents, Raw, Stored, write_samples
 from prgsync.wire.text import parse_json, plain_value, read_text
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -212,15 +212,6 @@ def describe(samples: NDArray[Any], note: str, radio: Mapping[str, float] | None
     if radio and "carrier_hz" in radio:
         capture["core:frequency"] = radio["carrier_hz"]
     return json.dumps({"global": info, "captures": [capture], "annotations": []}, indent=2).encode() + b"\n"
-
-
-def write_samples(file: IO[bytes], samples: NDArray[Any]) -> None:
-    """Write the values in C order, little-endian, a piece at a time."""
-    little = samples.dtype.newbyteorder("<")
-    for piece in np.nditer(
-        samples, ["external_loop", "buffered"], op_dtypes=[little], order="C", buffersize=2**16
-    ):
-        file.write(piece.tobytes())  # type: ignore[attr-defined]
 
 
 def write_archive(path: Path, name: str, samples: NDArray[Any], metadata: bytes) -> None:

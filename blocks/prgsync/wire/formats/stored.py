@@ -32,8 +32,19 @@ def complex_parts(dtype: np.dtype[Any]) -> tuple[str, ...] | None:
 def check_size(what: str, size: int) -> None:
     """Refuse to take `size` bytes of memory at once if that is over the limit."""
     if size > MAX_ARRAY_BYTES:
-        limit = MAX_ARRAY_BYTES >> 20
-        raise InputError(f"{what} would take {size / 2**20:,.0f} MiB at once, over the limit of {limit} MiB")
+        raise InputError(
+            f"{what} would take {size >> 20:,} MiB at once, over the limit of {MAX_ARRAY_BYTES >> 20} MiB; "
+            "-v7.3 files, and NumPy files with the frames along the first axis, are read frame by frame"
+        )
+
+
+def write_samples(file: IO[bytes], samples: NDArray[Any]) -> None:
+    """Write the values in C order, little-endian, a piece at a time."""
+    little = samples.dtype.newbyteorder("<")
+    for piece in np.nditer(
+        samples, ["external_loop", "buffered"], op_dtypes=[little], order="C", buffersize=2**16
+    ):
+        file.write(piece.tobytes())  # type: ignore[attr-defined]
 
 
 @dataclass

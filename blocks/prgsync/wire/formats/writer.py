@@ -16,7 +16,7 @@ from prgsync.wire import recording
 from prgsync.wire.formats import mat5, npy, sigmf
 from prgsync.wire.formats.axes import FRAME, IQ, channel_axes, parse_axes, rearrange
 from prgsync.wire.formats.note import Note
-from prgsync.wire.formats.stored import MAX_ARRAY_BYTES, RADIO_KEYS
+from prgsync.wire.formats.stored import MAX_ARRAY_BYTES, RADIO_KEYS, write_samples
 from prgsync.wire.outputs import whole_output
 
 _WRITERS = {".npy": npy.write_npy, ".npz": npy.write_npz, ".mat": mat5.write_mat5}
@@ -187,7 +187,7 @@ class ArrayWriter:
             else:
                 targets[0].write_bytes(metadata)
                 with targets[1].open("wb") as file:
-                    sigmf.write_samples(file, samples)
+                    write_samples(file, samples)
 
 
 def _radio(frame: Frame) -> dict[str, float]:
