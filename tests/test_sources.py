@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from prgsync import NrSource, PaperSource, Pdsch
+from prgsync import InputError, NrSource, PaperSource, Pdsch
 from prgsync.nr.dmrs import data_mask, dmrs_grid
 
 
@@ -39,3 +39,9 @@ def test_the_papers_field_has_the_stated_correlation(real):
     np.testing.assert_allclose(np.mean(h * h[:, :1, :1].conj(), axis=(0, 3, 4)), wanted, atol=0.1)
     assert np.mean(h**2) == pytest.approx(float(real), abs=0.05)
     assert abs(np.mean(h[..., 0] * h[..., 1].conj())) < 0.06
+
+
+@pytest.mark.parametrize("settings", [{"prg_columns": 1025}, {"prg_rows": 1000, "prg_columns": 1000}])
+def test_a_field_too_large_to_draw_is_refused(settings):
+    with pytest.raises(InputError, match="too large"):
+        PaperSource(**settings)

@@ -1,8 +1,10 @@
 """Simulated sources: NR slots, and the paper's Gaussian field."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 
+from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.draws import Purpose, generator
 from prgsync.nr.field import field_correlation, random_field
@@ -11,6 +13,9 @@ from prgsync.nr.qam import BITS_PER_SYMBOL
 from prgsync.nr.transmit import random_slot
 from prgsync.runtime.block import Source
 from prgsync.runtime.params import param
+
+MAX_FIELD_SIDE = 4096
+MAX_FIELD_ENTRIES = 2**24
 
 
 def _numbers(frames: int | None) -> Iterable[int]:
@@ -53,9 +58,21 @@ class PaperSource(Source):
     rx: int = param(1, "Receive antennas", low=1, high=64)
     real: bool = param(True, "Real entries rather than complex ones")
 
+    def reset(self) -> None:
+        self._shape = (
+            self.prg_rows * self.prg_symbols,
+            self.prg_columns * self.prg_subcarriers,
+            self.rx,
+            self.d,
+        )
+        if max(self._shape) > MAX_FIELD_SIDE or math.prod(self._shape) > MAX_FIELD_ENTRIES:
+            raise InputError(
+                f"PaperSource: a field of shape {self._shape} is too large; it may have {MAX_FIELD_SIDE} "
+                f"cells a side and {MAX_FIELD_ENTRIES} entries"
+            )
+
     def work(self) -> Iterator[Frame]:
-        prg = self.prg_symbols, self.prg_subcarriers
-        shape = self.prg_rows * prg[0], self.prg_columns * prg[1], self.rx, self.d
+        prg, shape = (self.prg_symbols, self.prg_subcarriers), self._shape
         time_corr, freq_corr = (field_correlation(cells, self.length) for cells in shape[:2])
         for seq in _numbers(self.frames):
             field = random_field(generator(self.seed, Purpose.FADING, seq), shape, self.length, self.real)

@@ -37,7 +37,7 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], *, real: bool = F
 class Noise:
     """Circular white Gaussian noise. Each frame has its own stretch of one long stream."""
 
-    _FRAME_SAMPLES = 2**22  # more than 14 symbols of 275 RB on 64 antennas
+    _FRAME_SAMPLES = 2**26  # more than the largest slot has on a thousand antennas
 
     def __init__(self, seed: int) -> None:
         self._start = int(generator(seed, Purpose.NOISE, 0).bit_generator.random_raw())

@@ -120,7 +120,10 @@ def _mix(weights: NDArray[f32], rows: NDArray[f32], start: int, out: NDArray[f32
                 out[i] = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
 
 
-@intrinsic(prefer_literal=True)
+_intrinsic: Any = intrinsic(prefer_literal=True)
+
+
+@_intrinsic
 def _add_product(_: Any, h: Any, x: Any, y: Any, cell: Any, rx: Any, layers: Any) -> Any:
     """y[cell] += h[cell] @ x[cell] in vector registers, for constant `rx` and `layers`."""
     if not isinstance(rx, types.IntegerLiteral) or not isinstance(layers, types.IntegerLiteral):

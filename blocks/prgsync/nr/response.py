@@ -61,7 +61,7 @@ def from_paths(weights: NDArray[Any], gains: NDArray[Any], steering: NDArray[np.
     return Response(weights, snapshots.reshape(count, -1, rx, tx))
 
 
-def interpolation(doppler_hz: float, symbol_s: float) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
+def interpolation(doppler_hz: float, symbol_s: float) -> tuple[NDArray[Any], NDArray[np.float32]]:
     """Snapshot times from the slot's start, in seconds, and the weights (14, snapshot) between them.
 
     The times are as few Chebyshev nodes as reproduce any Doppler shift up to `doppler_hz` to -100 dB.
