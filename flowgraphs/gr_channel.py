@@ -74,7 +74,8 @@ class GnuRadioChannel(SampleSource):
             "cycles_per_sample": CFO_HZ / RADIO["sample_rate_hz"],
             "seed": self.seed % 2**20,
         }
-        self.peer = subprocess.Popen([sys.executable, PEER, json.dumps(settings)], stdin=subprocess.PIPE)
+        command = [sys.executable, PEER, json.dumps(settings)]
+        self.peer = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)  # no Ctrl-C
         super().start()
 
     def stop(self):

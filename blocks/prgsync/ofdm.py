@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
+from prgsync.nr.finite import require_finite
 from prgsync.nr.ofdm import Carrier, modulate
 from prgsync.nr.pdsch import MAX_RB, Pdsch
 from prgsync.nr.receiver import Receiver, Slot
@@ -43,8 +44,7 @@ def _complex_samples(frame: Frame) -> NDArray[Any]:
         raise InputError(
             f"the last axis holds at most {_MAX_ANTENNAS} antennas, but samples has shape {samples.shape}"
         )
-    if not np.isfinite(samples).all():
-        raise InputError(f"frame {frame.seq} holds samples that are not finite")
+    require_finite(f"frame {frame.seq}", samples)
     return samples.astype(np.result_type(samples, np.complex64), copy=False)
 
 

@@ -1,6 +1,8 @@
 """The sample blocks against each other and against plain sockets that act as srsRAN and OAI do."""
 
 import struct
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -347,3 +349,17 @@ def test_bad_settings_are_refused(settings, message):
 def test_bad_frames_are_refused(bench, frame, message):
     with pytest.raises(InputError, match=message):
         bench.start(SampleSink(ANY, tags=True)).work(frame)
+
+
+def test_a_killed_sender_ends_the_stream_with_a_true_count(bench, caplog):
+    program = "import sys, zmq; s = zmq.Context().socket(zmq.PUSH); s.sndhwm = 2; s.connect(sys.argv[1])\n"
+    program += "while True: s.send(bytes(80_000))"
+    source = bench.start(SampleSource("@" + ANY, "pushpull"))
+    frames = source.work()
+    with subprocess.Popen([sys.executable, "-c", program, source.addresses[0]]) as sender:
+        try:
+            first = next(frames)
+        finally:
+            sender.kill()
+    count = len(joined([first, *frames]))
+    assert f"{source.addresses[0]}: the sender closed; {count} samples arrived" in caplog.text

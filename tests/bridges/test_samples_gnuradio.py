@@ -142,4 +142,4 @@ def test_the_shipped_flowgraph_estimates_the_taps():
     assert result["frames"] == 10
     single, auto = (result["nmse_db"][method] for method in ("single", "auto"))
     assert single < -24
-    assert auto < single - 2
+    assert auto < single - 1

@@ -79,7 +79,7 @@ def test_the_writer_keeps_to_the_limit():
 def mutants(seed, count):
     rng = random.Random(seed)
     values = [(2**63, 0.5), {"a": [1, None], "b": 1j}, np.arange(3, dtype=np.complex64), "text", -(2**40)]
-    good = write_header(9, [Tag(9 + n, "key", value) for n, value in enumerate(values)]) + bytes(16)
+    good = write_header(9, [Tag(9 + n, "key", value) for n, value in enumerate(values)]) + bytes(48)
     for _ in range(count):
         data = bytearray(good)
         for _ in range(rng.randint(1, 4)):

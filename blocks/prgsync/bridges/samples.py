@@ -10,6 +10,7 @@ import numpy as np
 
 from prgsync.errors import InputError, LinkError, whole_number
 from prgsync.frame import Frame
+from prgsync.nr.finite import require_finite
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.wire.links import PATTERNS, Interrupted, Link, parse_endpoint
@@ -211,8 +212,7 @@ class SampleSink(_SampleLinks, Sink):
             )
         with np.errstate(over="ignore"):
             samples = frame.samples.astype(np.complex64, copy=False)
-        if not np.isfinite(samples).all():
-            raise InputError(f"frame {frame.seq} holds samples that are not finite in single precision")
+        require_finite(f"frame {frame.seq}, in single precision,", samples)
         position = frame.meta.get("first_sample", self._position or 0)
         position = whole_number("first_sample", position, self._position or 0, 2**64 - 1 - len(samples))
         tags = _tags(frame.meta.get("tags", ()) if self.tags else (), sockets, position, len(samples))
