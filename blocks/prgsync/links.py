@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from prgsync.frame import Frame
-from prgsync.runtime.block import Sink, Source
+from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire.links import PATTERNS, Receiver, Sender
+from prgsync.wire.links import PATTERNS, Link, Receiver, Sender
 
+_L = TypeVar("_L", bound=Link)
 _PATTERN = "Socket pattern, the same at both ends"
 _TIMEOUT = "Longest wait for the peer; none waits for ever"
 _KEY = "Our .key_secret file, to encrypt the link"
@@ -17,7 +19,31 @@ _ALLOW = "The peer's .key file, or a folder of them"
 _ARRAYS = ("samples", "truth", "sent", "received", "time_corr", "freq_corr")
 
 
-class ZmqSource(Source):
+class _LinkEnd(Generic[_L], BlockBase):
+    """The life cycle of a block that holds one link."""
+
+    def reset(self) -> None:
+        self._link: _L | None = None
+        self._interrupted = False
+        self.address = ""
+
+    def _adopt(self, link: _L) -> None:
+        self._link, self.address = link, link.address
+        if self._interrupted:
+            link.interrupt()
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        if link := self._link:
+            link.interrupt()
+
+    def stop(self) -> None:
+        link, self._link = self._link, None
+        if link:
+            link.close()
+
+
+class ZmqSource(_LinkEnd[Receiver], Source):
     """Receive frames from another program, in order. Connects, unless the endpoint begins with @.
 
     Ends with the sender's end frame or after `frames`. Messages that are no frames are explained and
@@ -41,17 +67,12 @@ class ZmqSource(Source):
     allow: str | None = param(None, _ALLOW)
 
     def reset(self) -> None:
-        self._link: Receiver | None = None
-        self._interrupted = False
-        self.address = ""
+        super().reset()
         self.received = self.lost = self.refused = self.skipped = 0
 
     def start(self) -> None:
         options = {name: getattr(self, name) for name in ("timeout_s", "reorder_s", "by_seq", "key", "allow")}
-        self._link = Receiver(self.endpoint, self.pattern, **options)
-        self.address = self._link.address
-        if self._interrupted:
-            self._link.interrupt()
+        self._adopt(Receiver(self.endpoint, self.pattern, **options))
 
     def work(self) -> Iterator[Frame]:
         assert self._link, "start() comes before work()"
@@ -67,18 +88,8 @@ class ZmqSource(Source):
         self.received, self.skipped = link.received, link.skipped
         self.lost, self.refused = link.order.lost, link.order.refused
 
-    def interrupt(self) -> None:
-        self._interrupted = True
-        if link := self._link:
-            link.interrupt()
 
-    def stop(self) -> None:
-        link, self._link = self._link, None
-        if link:
-            link.close()
-
-
-class ZmqSink(Sink):
+class ZmqSink(_LinkEnd[Sender], Sink):
     """Send frames to another program. Binds, unless the endpoint begins with >.
 
     Waits for a slow or late receiver, except on PUB/SUB. When the input ends it sends the end frame,
@@ -98,17 +109,12 @@ class ZmqSink(Sink):
     allow: str | None = param(None, _ALLOW)
 
     def reset(self) -> None:
-        self._link: Sender | None = None
-        self._interrupted = False
-        self.address = ""
+        super().reset()
         self.sent = 0
 
     def start(self) -> None:
         options = {name: getattr(self, name) for name in ("timeout_s", "key", "allow")}
-        self._link = Sender(self.endpoint, self.pattern, awaited=self.peers, **options)
-        self.address = self._link.address
-        if self._interrupted:
-            self._link.interrupt()
+        self._adopt(Sender(self.endpoint, self.pattern, awaited=self.peers, **options))
 
     def work(self, frame: Frame) -> None:
         assert self._link, "start() comes before work()"
@@ -122,14 +128,3 @@ class ZmqSink(Sink):
         assert self._link, "start() comes before flush()"
         self._link.end()
         return ()
-
-    def interrupt(self) -> None:
-        """Make a waiting `work` or `flush` raise. Called from another thread."""
-        self._interrupted = True
-        if link := self._link:
-            link.interrupt()
-
-    def stop(self) -> None:
-        link, self._link = self._link, None
-        if link:
-            link.close()

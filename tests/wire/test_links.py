@@ -108,6 +108,15 @@ def test_a_slow_receiver_gets_the_tail_of_a_sender_that_exits(address):
         assert seqs == list(range(40)) and sender.ends() == 0
 
 
+def test_closing_without_an_end_still_delivers(address, monkeypatch):
+    monkeypatch.setattr(links, "_PARTING_S", PATIENCE_S)
+    with bare(zmq.PULL, address, bind=False) as (pull, _):
+        with Sender(address, **WAIT) as sender:
+            for seq in range(3):
+                sender.put(frame(seq, (14, 3000, 2, 2)))
+        assert [codec.decode(pull.recv()).seq for _ in range(3)] == [0, 1, 2]
+
+
 def test_the_tail_of_an_outside_sender_that_has_closed(address):
     with Receiver(address, **WAIT) as receiver:
         with bare(zmq.PUSH, address) as (push, _):

@@ -9,14 +9,13 @@ from threadpoolctl import threadpool_limits
 
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
-from prgsync.errors import InputError, LinkError
+from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.links import Receiver, Sender
 from prgsync.wire.links_relay import relay_stream
 
 _SKIP = ("workers",)  # several servers take their place
-_PARTING_S = 1.0
 
 log = logging.getLogger("prgsync")
 
@@ -39,9 +38,6 @@ def run(args: argparse.Namespace) -> int:
                 _serve(block, receiver, sender, args.once)
             except KeyboardInterrupt:
                 log.info("stopped, with %d frames of the open stream answered", receiver.received)
-                sender.timeout_s = _PARTING_S
-                with contextlib.suppress(LinkError):
-                    sender.flush()
     return 0
 
 

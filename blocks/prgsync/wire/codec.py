@@ -17,12 +17,14 @@ from prgsync.wire.meta import describe, from_wire, to_wire, whole_numbers, wire_
 VERSION = 1
 _VERSION, _STAMP, _IQ_CHECK = "prgsync_version", "prgsync_link", "iq_check"
 _IQ = np.array([1 + 2j], np.complex64)
+_IQ_WRITTEN = pmt.Serialized(_IQ)
 _NO_SAMPLES = np.empty(0, np.float32)
 _GRIDS = {"truth": AXES["estimate"], "sent": AXES["layers"], "received": AXES["slot"]}
 _LAGS = ("time_corr", "freq_corr")
 _ARRAYS = _GRIDS | dict.fromkeys(_LAGS, ("lag",))
 _VARIANCES = ("noise_var", "error_var")
 _PDSCH = tuple(field.name for field in dataclasses.fields(Pdsch))
+_known_pdsch = lru_cache(256, typed=True)(Pdsch)  # a stream repeats a few, and checking one is slow
 _RESERVED = frozenset(
     [_VERSION, _STAMP, _IQ_CHECK, "shape", "prg", "kind", "seq", "offset", "stride", "pdsch"]
     + [*_VARIANCES, *_LAGS]
@@ -145,8 +147,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
     if frame.stride != (1, 1):
         keys["stride"] = _s32(frame.stride)
     if frame.pdsch:
-        keys["pdsch"] = {name: getattr(frame.pdsch, name) for name in _PDSCH}
-        keys["pdsch"]["dmrs_symbols"] = _s32(frame.pdsch.dmrs_symbols)
+        keys["pdsch"] = _write_pdsch(frame.pdsch)
     if frame.pilots is not None:
         keys["pilots"], keys["pilots_shape"] = frame.pilots.astype(np.uint8), _s32(frame.pilots.shape)
     for name in (*_VARIANCES, *_ARRAYS):
@@ -155,7 +156,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
             keys[name] = value
             if name in _GRIDS:
                 keys[f"{name}_shape"] = _s32(value.shape)
-    keys[_IQ_CHECK] = _IQ
+    keys[_IQ_CHECK] = _IQ_WRITTEN
     for key, value in frame.meta.items():
         if key in _RESERVED:
             raise InputError(f"meta cannot hold the key {key!r}: the wire format uses it")
@@ -166,10 +167,15 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
 
 
 @lru_cache(256)
-def _s32(numbers: tuple[int, ...]) -> NDArray[np.int32]:
+def _write_pdsch(pdsch: Pdsch) -> pmt.Serialized:
+    return pmt.Serialized(dataclasses.asdict(pdsch) | {"dmrs_symbols": _s32(pdsch.dmrs_symbols)})
+
+
+@lru_cache(256)
+def _s32(numbers: tuple[int, ...]) -> pmt.Serialized:
     if max(numbers, default=0) >= 2**31:
         raise InputError(f"{numbers} does not fit an s32 vector")
-    return np.array(numbers, np.int32)
+    return pmt.Serialized(np.array(numbers, np.int32))
 
 
 def _read_pdu(data: pmt.Buffer, consume: bool) -> tuple[dict[Any, Any], NDArray[Any]]:
@@ -275,4 +281,4 @@ def _read_pdsch(value: Any) -> Pdsch:
         if name not in _PDSCH:
             raise InputError(f"pdsch has the unknown key {describe(name)}; it takes {', '.join(_PDSCH)}")
     fields: Any = {k: (whole_numbers if k == "dmrs_symbols" else _plain)(k, v) for k, v in value.items()}
-    return Pdsch(**fields)
+    return _known_pdsch(**fields)

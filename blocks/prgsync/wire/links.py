@@ -1,5 +1,6 @@
 """Streams of frames over ZeroMQ, compatible with GNU Radio's message blocks. See docs/links.md."""
 
+import contextlib
 import math
 import secrets
 import struct
@@ -22,6 +23,7 @@ __all__ = ["PATTERNS", "Endpoint", "Interrupted", "Link", "Receiver", "Sender", 
 # A DEALER speaks to a REP as a REQ does, but can ask again when the peer has been restarted.
 PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "reqrep": (zmq.REP, zmq.DEALER)}
 _REQUEST = struct.pack("=I", 1)  # any other count aborts GNU Radio's REP sink
+_PARTING_S = 1.0
 _STRAGGLER_S = 10.0  # a subscriber that has stopped reading holds up the end no longer than this
 _DEEP_QUEUE, _DEEP_QUEUE_BYTES = 1000, 64 * 2**20
 
@@ -92,6 +94,15 @@ class Sender(Link):
         for _ in range(max(self.peers, 1)):
             self._offer(data, vital=False)
         self.flush()
+
+    def close(self) -> None:
+        """Close. A stream that did not `end` gets a moment to deliver its frames, unless interrupted."""
+        try:
+            with contextlib.suppress(LinkError):
+                if not self.socket.closed:
+                    self.flush(time.monotonic() + _PARTING_S)
+        finally:
+            super().close()
 
     def _end_broadcast(self, data: bytearray) -> None:
         timeout_s, self.timeout_s = self.timeout_s, _STRAGGLER_S
@@ -203,7 +214,7 @@ class Receiver(Link):
     def take(self, until: float = math.inf) -> Message | None:
         """The next valid message in the order of arrival, or None at the `time.monotonic` value `until`."""
         while self.wait(self._arrived, "a frame", zmq.POLLIN, until=until):
-            parts = self.receive()
+            parts = self._take_parts()
             self._taken += 1
             if self._depth < _DEEP_QUEUE:
                 self.socket.rcvhwm = self._depth  # each new connection begins with the value at binding

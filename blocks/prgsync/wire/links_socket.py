@@ -73,7 +73,7 @@ class Link:
         self.peers, self.departures = int(self.inproc), 0
         self._connections: set[int] = set()
         self._unsent: deque[tuple[zmq.MessageTracker, bool, Buffer]] = deque()
-        self._spent: deque[Buffer] = deque(maxlen=4)
+        self._spent: deque[Buffer] = deque(maxlen=QUEUE)
         self._redial_at = math.inf
         self._mismatch = self._interrupted = False
         with contextlib.ExitStack() as stack:
@@ -160,6 +160,9 @@ class Link:
     def receive(self) -> list[memoryview]:
         """Wait for a message and return its parts, uncopied."""
         self.wait(self.readable, "a message", _IN)
+        return self._take_parts()
+
+    def _take_parts(self) -> list[memoryview]:
         parts = [self.socket.recv(_NOW, copy=False)]
         while parts[-1].more:
             parts.append(self.socket.recv(_NOW, copy=False))
@@ -189,8 +192,8 @@ class Link:
             self._unsent = deque(entry for entry in self._unsent if not entry[0].done)
         return True
 
-    def flush(self) -> None:
-        """Wait until the peers have taken everything sent. The timeout starts anew with any progress.
+    def flush(self, until: float = math.inf) -> None:
+        """Wait for the peers to take everything sent, or for `until`. Progress restarts the timeout.
 
         ZeroMQ's linger is not enough: it ignores the kernel's buffer, which a slow receiver on ipc
         discards when the sender closes.
@@ -201,8 +204,13 @@ class Link:
             return queued, sum(map(_kernel_backlog, self._connections))
 
         self.watch()
-        while any(before := backlog()):
-            self.wait(lambda: backlog() != before, "the last messages to be taken", tick_s=_FLUSH_TICK_S)
+        while any(before := backlog()) and time.monotonic() < until:
+            self.wait(
+                lambda: backlog() != before,
+                "the last messages to be taken",
+                until=until,
+                tick_s=_FLUSH_TICK_S,
+            )
 
     def wait(
         self,

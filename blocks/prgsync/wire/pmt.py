@@ -57,6 +57,16 @@ class UInt64(int):
     """A PMT uint64, which GNU Radio keeps apart from its integer."""
 
 
+class Serialized:
+    """A small, shallow value that is written once, for `dumps` to copy into many messages."""
+
+    def __init__(self, value: Any) -> None:
+        writer = _Writer()
+        writer.write(value, 0)
+        assert not writer.large
+        self.data, self.cost = bytes(writer.out), (writer.values - 1, writer.keys)
+
+
 class RareVector(np.ndarray):
     """An s8, s64 or u64 vector as read. GNU Radio's `to_python` refuses these three types."""
 
@@ -126,6 +136,9 @@ class _Writer(_Budget):
         out = self.out
         if isinstance(value, str):
             out += _symbol(value)
+        elif isinstance(value, Serialized):
+            out += value.data
+            self.spend(*value.cost)
         elif isinstance(value, np.ndarray):
             self.uniform(value)
         elif isinstance(value, int):
@@ -219,6 +232,9 @@ class _Reader(_Budget):
                 raise InputError(f"the PMT symbol at byte {at} is not UTF-8") from None
         if tag == UNIFORM:
             return self.uniform()
+        if tag == INT32:
+            self.at = at + 5
+            return _I32.unpack_from(data, at)[1]
         if tag in _NUMBERS:
             layout, kind = _NUMBERS[tag]
             self.at = at + layout.size
@@ -285,7 +301,6 @@ class _Reader(_Budget):
 
 _CONSTANTS = {TRUE: True, FALSE: False, NIL: None}
 _NUMBERS: dict[int, tuple[Struct, Any]] = {
-    INT32: (_I32, int),
     INT64: (_I64, int),
     UINT64: (_U64, UInt64),
     REAL: (_F64, float),
