@@ -7,7 +7,7 @@ from prgsync import Pdsch
 from prgsync.nr.fading import TdlFading, antenna_correlation
 from prgsync.nr.kernels import sum_sinusoids
 from prgsync.nr.profiles import PROFILES
-from prgsync.nr.response import interpolation
+from prgsync.nr.response import Paths, interpolation
 
 PDSCH = Pdsch(2, 1)
 
@@ -42,6 +42,14 @@ def test_sinusoids_match_numpy_long_after_the_start():
     times = np.array([0, 1e-3, 86400.0])
     wanted = np.exp(2j * np.pi * (phases + shifts * times[:, None, None])).sum(axis=2)
     np.testing.assert_allclose(sum_sinusoids(phases, shifts, times), wanted, atol=1e-5)
+
+
+def test_paths_have_the_phase_of_their_delay_from_common_rb_0():
+    delays = np.array([0, 1e-7, 5e-6])
+    gains = np.random.default_rng(0).standard_normal((2, 3, 4, 1, 2)) @ [1, 1j]
+    steering = np.exp(-2j * np.pi * 60e3 * np.outer(12 * 2000 + np.arange(36), delays))
+    found = Paths(Pdsch(3, 1, first_rb=2000, scs_hz=60e3), delays).response(None, gains).snapshots
+    np.testing.assert_allclose(found, np.einsum("kp,npra->nkra", steering, gains), atol=1e-5)
 
 
 @pytest.mark.parametrize("doppler_hz", [0, 5, 100, 1000, 3000, 20000])

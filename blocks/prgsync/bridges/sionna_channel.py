@@ -12,7 +12,7 @@ from prgsync.channels import SlotChannel
 from prgsync.errors import InputError
 from prgsync.nr.draws import Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
-from prgsync.nr.response import ENSEMBLE_DRAWS, Response, from_paths, steering
+from prgsync.nr.response import ENSEMBLE_DRAWS, Paths, Response
 from prgsync.nr.spectrum import Spectrum
 from prgsync.runtime.params import param
 
@@ -33,9 +33,9 @@ class SionnaFading:
 
     def __init__(self, pdsch: Pdsch, model: Any, seed: int, doppler_hz: float | None) -> None:
         self._pdsch, self._model, self._seed = pdsch, model, seed
-        self._steered = np.empty(0), np.empty((pdsch.subcarriers, 0), np.complex64)
         first_gains, delays_s = self._draw(0, Purpose.ENSEMBLE, 0, 1, 1.0)
         self.rx, self.tx = first_gains.shape[2:]
+        self._paths = Paths(pdsch, delays_s)
         # Periodograms of long draws give each path's power and Doppler spectrum.
         draws, steps = (32, 64) if doppler_hz else (ENSEMBLE_DRAWS, 1)
         rate_hz, window = 3 * (doppler_hz or 1.0), np.hanning(steps)[:, None, None, None]
@@ -72,9 +72,9 @@ class SionnaFading:
 
     def _slot(self, seed: int, purpose: Purpose, seq: int) -> Response:
         gains, delays_s = self._draw(seed, purpose, seq, SYMBOLS, 1 / self._pdsch.symbol_s)
-        if not np.array_equal(delays_s, self._steered[0]):
-            self._steered = delays_s, steering(self._pdsch, delays_s)
-        return from_paths(np.eye(SYMBOLS, dtype=np.float32), gains * self._scale, self._steered[1])
+        if not np.array_equal(delays_s, self._paths.delays_s):
+            self._paths = Paths(self._pdsch, delays_s)
+        return self._paths.response(np.eye(SYMBOLS, dtype=np.float32), gains * self._scale)
 
     def response(self, seq: int) -> Response:
         return self._slot(self._seed, Purpose.FADING, seq)

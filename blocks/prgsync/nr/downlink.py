@@ -9,7 +9,7 @@ from prgsync.errors import InputError
 from prgsync.nr.draws import Noise, Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.precoding import Precoding
-from prgsync.nr.response import ChannelModel, Response, steering
+from prgsync.nr.response import ChannelModel, Response, frequencies_hz
 from prgsync.nr.spectrum import Spectrum, lag_sums
 
 _FITTED_LAGS = 24
@@ -39,7 +39,8 @@ class Downlink:
         seed: int,
     ) -> None:
         self._model, self._precoding, self._seed, self._noise = model, precoding, seed, Noise(seed)
-        self._ramp = steering(pdsch, np.array([timing_offset_s]))[..., None] if timing_offset_s else None
+        ramp = np.exp(-2j * np.pi * timing_offset_s * frequencies_hz(pdsch)).astype(np.complex64)
+        self._ramp = ramp[:, None, None] if timing_offset_s else None
         self._turns_per_symbol = carrier_offset_hz * pdsch.symbol_s
         # Where a model states its spectra they hold on every antenna, so picking some changes nothing.
         unchanged = precoding.isotropic or (precoding.scheme == "none" and model.spectra is not None)

@@ -19,7 +19,7 @@ from scipy.special import j0
 from prgsync.nr.draws import Purpose, covariance_root, gaussian, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.profiles import Profile
-from prgsync.nr.response import ENSEMBLE_DRAWS, Response, from_paths, interpolation, steering
+from prgsync.nr.response import ENSEMBLE_DRAWS, Paths, Response, interpolation
 from prgsync.nr.spectrum import Spectrum
 
 SINUSOIDS = 32
@@ -67,7 +67,7 @@ class TdlFading:
         self._slot_s = SYMBOLS * pdsch.symbol_s
         self._times_s, self._weights = interpolation(doppler_hz, pdsch.symbol_s)
         delays_s = profile.delays * delay_spread_s
-        self._steering = steering(pdsch, delays_s)
+        self._paths = Paths(pdsch, delays_s)
 
         # Turning each fan of angles by about a quarter step keeps all its shifts distinct.
         rng = generator(seed, Purpose.SCATTERERS, 0)
@@ -104,7 +104,7 @@ class TdlFading:
         times_s = self._times_s + (seq * self._slot_s if self._continuous else 0)
         white = sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape) * SINUSOIDS**-0.5
         gains = self._gains(white, los_phase + LOS_DOPPLER * self._doppler_hz * times_s)
-        return from_paths(self._weights, gains, self._steering)
+        return self._paths.response(self._weights, gains)
 
     def ensemble(self) -> Iterator[Response]:
         rng, times_s = generator(0, Purpose.ENSEMBLE, 0), self._times_s
@@ -112,4 +112,4 @@ class TdlFading:
         for _ in range(ENSEMBLE_DRAWS):
             white = np.tensordot(root, gaussian(rng, (len(root), *self._shape)), 1).astype(np.complex64)
             gains = self._gains(white, LOS_DOPPLER * self._doppler_hz * times_s)
-            yield from_paths(self._weights, gains, self._steering)
+            yield self._paths.response(self._weights, gains)

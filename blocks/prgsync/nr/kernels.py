@@ -105,6 +105,18 @@ def sum_sinusoids(
 
 
 @kernel
+def unfold(rows: NDArray[f32]) -> None:
+    """Replace row k of each (count, row, column) and its mirror image m by (m - k, m + k), in place."""
+    count, size, columns = rows.shape
+    for n in range(count):
+        for k in range(size // 2):
+            mirror = u64(size - 1 - k)
+            for i in range(columns):
+                odd, even = rows[n, k, i], rows[n, mirror, i]
+                rows[n, k, i], rows[n, mirror, i] = even - odd, even + odd
+
+
+@kernel
 def _mix(weights: NDArray[f32], rows: NDArray[f32], start: int, out: NDArray[f32]) -> None:
     """out = weights @ rows[:, start : start + len(out)], four rows at a time; `weights` is padded with 0."""
     last = len(rows) - 1

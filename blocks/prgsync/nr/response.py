@@ -48,17 +48,34 @@ class ChannelModel(Protocol):
         """Typical responses, the same for every seed, on which to measure what precoding does."""
 
 
-def steering(pdsch: Pdsch, delays_s: NDArray[Any]) -> NDArray[np.complex64]:
-    """exp(-2j pi f tau), with f counted from the first subcarrier of common RB 0: (subcarrier, path)."""
-    frequencies_hz = (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
-    return np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_s)).astype(np.complex64)
+def frequencies_hz(pdsch: Pdsch) -> NDArray[Any]:
+    """Each subcarrier's distance from the first one of common RB 0."""
+    return (RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)) * pdsch.scs_hz
 
 
-def from_paths(weights: NDArray[Any], gains: NDArray[Any], steering: NDArray[np.complex64]) -> Response:
-    """The response of paths with `gains` (snapshot, path, rx, tx)."""
-    count, paths, rx, tx = gains.shape
-    snapshots = steering @ np.ascontiguousarray(gains, np.complex64).reshape(count, paths, rx * tx)
-    return Response(weights, snapshots.reshape(count, -1, rx, tx))
+class Paths:
+    """H(f) = sum over paths of gain * exp(-2j pi f delay), on one allocation.
+
+    About the band's centre H has an even part, made of cosines, and an odd part, made of sines. Each
+    is a real product on half the band, and both together cost half as much as the complex product.
+    """
+
+    def __init__(self, pdsch: Pdsch, delays_s: NDArray[Any]) -> None:
+        self.delays_s, frequencies = delays_s, frequencies_hz(pdsch)
+        below, above = np.split(2 * np.pi * np.outer(frequencies - frequencies.mean(), delays_s), 2)
+        self._waves = np.array([np.sin(below), np.cos(above)], np.float32)
+        at_centre = np.exp(-2j * np.pi * frequencies.mean() * delays_s.astype(float))
+        self._phases = np.array([1j * at_centre, at_centre], np.complex64)[..., None]
+
+    def response(self, weights: NDArray[np.float32], gains: NDArray[Any]) -> Response:
+        """The response for `gains` (snapshot, path, rx, tx)."""
+        from prgsync.nr.kernels import unfold
+
+        count, paths, rx, tx = gains.shape
+        centred = np.ascontiguousarray(gains.reshape(count, 1, paths, -1) * self._phases, np.complex64)
+        rows = (self._waves @ centred.view(np.float32)).reshape(count, -1, 2 * rx * tx)
+        unfold(rows)
+        return Response(weights, rows.view(np.complex64).reshape(count, -1, rx, tx))
 
 
 def interpolation(doppler_hz: float, symbol_s: float) -> tuple[NDArray[Any], NDArray[np.float32]]:
