@@ -1,10 +1,15 @@
 """The block that estimates the channel."""
 
+from typing import TYPE_CHECKING
+
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 from prgsync.sync.names import method_names
 from prgsync.sync.prior import Prior
+
+if TYPE_CHECKING:
+    from prgsync.sync.memory import Memory
 
 
 class Synchronizer(Block):
@@ -25,17 +30,20 @@ class Synchronizer(Block):
     workers: int = param(1, "Copies that share the stream", low=1, high=256)
 
     def reset(self) -> None:
+        self._memory: Memory | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
 
     def work(self, frame: Frame) -> Frame:
         # Imported here, so that listing the blocks does not load numba.
         from prgsync.nr.estimation import slot_problem
         from prgsync.sync.estimation import grid_problem
+        from prgsync.sync.memory import Memory
 
         frame.expect("observed", "slot")
         method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)
         noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
-        given = noise_var, self.prior or self._stated_prior(frame), self.group or frame.meta.get("group")
+        self._memory = self._memory or Memory()
+        given = noise_var, self.prior or self._stated_prior(frame), self.group or frame.meta.get("group"), self._memory
         if frame.kind == "slot" and frame.pdsch is not None:
             problem = slot_problem(frame.samples, frame.pdsch, *given)
         else:

@@ -13,10 +13,12 @@ _JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
 _LIKELY = 1e-3
 
 
-def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64]) -> tuple[NDArray[Any], float, float]:
+def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64], paths: int, energy: float, groups: float) -> tuple[NDArray[Any], float, float]:
     """Fit exp(2j pi offset lag) J0(2 pi spread lag) to the correlation of these symbols.
 
     Returns that correlation at lags 0 to 13, the offset and the spread, both in cycles per symbol.
+    The covariance averages about `paths` fading paths over `groups` noisy samples, whose signal
+    has `energy` times the noise variance in all. These say how much of the fit is chance.
     One symbol says nothing of either; the channel then counts as slow.
     """
     if len(symbols) == 1:
@@ -28,7 +30,11 @@ def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64]) -> tuple[N
     offset = np.angle(correlation[lag == lag.min()].sum()) / lag.min()
     weight = lag * abs(correlation) ** 2
     offset += weight @ np.angle(correlation * np.exp(-1j * offset * lag)) / (weight @ lag + 1e-30)
+    # Noise and a few fading paths turn the phase by chance. Keep only the part of the offset that stands out.
+    chance = ((1 - abs(correlation[lag.argmax()]) ** 2) / paths + 2 / energy) / lag.max() ** 2
+    offset *= max(1 - 2 * chance / (offset**2 + 1e-30), 0)
     fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
+    fallen *= max(1 - (3 * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
     # Beyond the first minimum of J0 at the shortest lag, spreads repeat.
     usable = 2 * np.pi * _SPREADS * lag.min() < 3.8
     best = np.argmin(np.sum((1 - _JAKES[usable][:, lag] - fallen) ** 2, axis=1))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.sounding import SlotSounding
+from prgsync.sync.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
@@ -38,7 +39,7 @@ def estimate_pdsch(
 
 
 def slot_problem(
-    grid: ArrayLike, pdsch: Pdsch, noise_var: float | None, prior: Prior | None, group: str | None
+    grid: ArrayLike, pdsch: Pdsch, noise_var: float | None, prior: Prior | None, group: str | None, memory: Memory | None = None
 ) -> Problem:
     """The checked arguments of `estimate_pdsch`."""
     if not isinstance(pdsch, Pdsch):
@@ -50,4 +51,4 @@ def slot_problem(
         )
     require_finite("grid", samples)
     dtype = np.result_type(samples.dtype, np.complex64)
-    return Problem(SlotSounding(samples, pdsch), pdsch.prg, pdsch.offset, dtype, noise_var, prior, group)
+    return Problem(SlotSounding(samples, pdsch), pdsch.prg, pdsch.offset, dtype, noise_var, prior, group, memory)

@@ -20,11 +20,12 @@ from prgsync.nr import dmrs
 from prgsync.nr.doppler import fit_doppler
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.sync.jit import kernel
+from prgsync.sync.patterns import Pattern, Patterns
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Plan, Sounding, normalized
-from prgsync.sync.spectrum import Pattern, bumps
-from prgsync.sync.tiling import Index, distinct_rows, tile
+from prgsync.sync.spectrum import Fit, bumps
+from prgsync.sync.tiling import tile
 
 _FLOOR = 1e-2
 _CYCLIC_PREFIX = 144 / 2048
@@ -37,8 +38,7 @@ class _Layout:
         cover: (CDM group, pilot, layer) what the ports send on the pilots of a whole PRG.
         symbol, tone: (CDM group, pilot) those pilots' DM-RS symbol and subcarrier within the PRG.
         index: (CDM group, pilot, PRG) their place in the flattened (DM-RS symbol, subcarrier).
-        combs: for each set of pilots on one symbol whose ports are not orthogonal: its subcarriers,
-            its Gram matrix, the places (mode, pilot, group) of all its copies, and their PRGs.
+        patterns, places: the pilots as patterns, and their places (mode * pilot, group).
     """
 
     def __init__(self, pdsch: Pdsch) -> None:
@@ -55,12 +55,16 @@ class _Layout:
         # Ports that differ by a cover code in time make the second symbol of a pair another copy.
         paired = bool((cover[0] != cover[-1]).any())
         self.mode_symbols = np.arange(len(cover))[:: 1 + paired]
-        self.combs = self._combs((cover[0] @ cover[0].T).round(9), range(1 + paired))
-        period = 1 / min(np.diff(tones).min() for tones, *_ in self.combs)
+        combs = self._combs((cover[0] @ cover[0].T).round(9), range(1 + paired))
+        each = [Pattern(np.zeros_like(tones), tones, gram, np.array(prgs)) for tones, gram, _, prgs in combs]
+        self.patterns = Patterns(each, len(self.mode_symbols))
+        self.places = [np.stack(places, axis=1) for _, _, places, _ in combs]
+        period = 1 / self.patterns.freq.step
         limits, decay = (-0.65 * period, 0.35 * period), (0.25 * _CYCLIC_PREFIX, 0.12 * _CYCLIC_PREFIX)
         self.delays = bumps(pdsch.subcarriers, limits, decay, 0.25 / tiling.prg[1], -0.62)
 
-    def _combs(self, gram: NDArray[Any], shifts: range) -> list[tuple[Index, NDArray[Any], Index, Index]]:
+    def _combs(self, gram: NDArray[Any], shifts: range) -> list[Any]:
+        """The distinct sets of subcarriers whose ports are not orthogonal: subcarriers, Gram matrix, places, PRGs."""
         found: dict[bytes, Any] = {}
         for comb in np.unique((gram != 0)[gram.diagonal() > 0], axis=0):
             for prg, inside in enumerate(self.tiling.inside):
@@ -69,9 +73,9 @@ class _Layout:
                 entry = found.setdefault((tones - tones[0]).tobytes() + part.tobytes(), (tones, part, [], []))
                 for shift in shifts:
                     symbols = self.mode_symbols[:, None] + shift
-                    entry[2].append(symbols * self.pdsch.subcarriers + self.tiling.tones[prg, tones])
+                    entry[2].append((symbols * self.pdsch.subcarriers + self.tiling.tones[prg, tones]).ravel())
                     entry[3].append(prg)
-        return [(tones, part, np.stack(places, axis=2), np.array(prgs)) for tones, part, places, prgs in found.values()]
+        return sorted(found.values(), key=lambda entry: -len(entry[3]))
 
 
 @lru_cache(maxsize=16)
@@ -124,8 +128,10 @@ class SlotSounding(Sounding):
         mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]
         weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
         power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
-        gain = sites.gain[sites.examples][:, None, None, :, None, None]
-        back = turn.swapaxes(2, 3) @ (mapping.conj() / np.where(gain > 0, gain, np.inf)).reshape(weighted.shape)
+        back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(len(turn), -1, *mapping.shape[3:])
+        gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
+        sites.gain = gain[sites.kind]
+        back = (back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]).reshape(*back.shape[:2], -1)
         kinds = [np.flatnonzero(sites.kind == kind) for kind in range(len(power))]
         return _SlotPlan(
             sites,
@@ -133,7 +139,7 @@ class SlotSounding(Sounding):
             np.ascontiguousarray(power.reshape(len(power), -1).clip(0)[sites.kind].T, np.float32),
             [slice(prgs[0], prgs[-1] + 1) if prgs[-1] - prgs[0] < len(prgs) else prgs for prgs in kinds],
             np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
-            np.ascontiguousarray(back.reshape(len(back), -1, back.shape[3]).swapaxes(1, 2), np.complex64),
+            np.ascontiguousarray(back.swapaxes(1, 2), np.complex64),
             (sites.gain[:, :, None] ** 2 * modes).astype(np.float32),
             time_basis.astype(np.complex64),
             unseen,
@@ -159,15 +165,13 @@ class SlotSounding(Sounding):
     def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
         return abs(plan.time_basis) ** 2 @ plan.sites.spread(variance)[0].T + power * plan.unseen[:, None]
 
-    def patterns(self) -> list[Pattern]:
-        return [
-            Pattern(np.zeros_like(tones), tones, gram, self._pilots.take(places, axis=0), prgs)
-            for tones, gram, places, prgs in self.layout.combs
-        ]
+    def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
+        return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]
 
-    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
-        pdsch = self._pdsch
-        lags, offset, doppler = fit_doppler(modes, np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols])
+    def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
+        pdsch, freq = self._pdsch, Covariance(fit.freq)
+        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        lags, offset, doppler = fit_doppler(fit.modes, symbols, 2 * self.shape[2] * self.shape[3], fit.energy, fit.groups)
         step = complex(freq.values[1])
         report = {
             "carrier_offset_hz": offset / pdsch.symbol_s,
@@ -187,6 +191,16 @@ class SlotSounding(Sounding):
         observed[symbols, span // 2 :: span] = np.einsum("tpnkr,tpnkl->tnrl", pilots, cover) / gain
         mask[symbols, span // 2 :: span] = True
         return observed, mask, gain
+
+
+def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: float) -> NDArray[Any]:
+    """The gains (kind, coefficient) with which the sites' filter has the exact filter's error.
+
+    Ports that leak into each other tell less than their power suggests. `back` is A^H E for the
+    strongest mode, as (kind, eigenvalue, coefficient, layer).
+    """
+    information = np.einsum("kjcl,kj->kc", abs(back) ** 2, 1 / (snr * power + 1)) / back.shape[3]
+    return np.sqrt(information / (1 - snr * mode * information).clip(1e-13))
 
 
 def _by_kind(matrices: NDArray[Any], kinds: list[Any], samples: NDArray[Any]) -> NDArray[Any]:

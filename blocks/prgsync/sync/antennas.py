@@ -10,6 +10,9 @@ from prgsync.sync.jit import kernel
 from prgsync.sync.spectrum import MAX_SNR
 
 
+_LIFT = 8
+
+
 @dataclass
 class Antennas:
     """columns = samples @ mix, and samples = columns @ unmix. `snr` is each column's channel power."""
@@ -38,6 +41,8 @@ def correlated(noise: NDArray[Any], power: float, projected: NDArray[np.complex6
     snr = float(np.mean(power / noise))
     covariance, doubt = _covariance(projected.reshape(-1, len(noise)), strength.ravel(), snr, root)
     values, vectors = np.linalg.eigh(covariance)
+    # A weak direction holds more than one slot's PRGs show of it, and too much power costs far less than too little.
+    values = np.maximum(values, np.minimum(_LIFT * np.maximum(values, doubt), values.mean()))
     floor = max(0.5 * doubt, 1e-6 * values[-1], 1e-12)
     mix, unmix = vectors / root[:, None], vectors.conj().T * root
     return Antennas(mix.astype(np.complex64), unmix.astype(np.complex64), values.clip(floor, 10 * MAX_SNR))

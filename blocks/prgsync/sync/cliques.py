@@ -7,7 +7,6 @@ PRGs are filtered together and turned back. All cliques run side by side in one 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,37 +31,19 @@ class Cliques:
 
     def __init__(self, sites: Sites, members: Index) -> None:
         weights = (1 / np.bincount(members.ravel())[members]).astype(np.float32)
-        self.patches = Patches(sites, members, weights)
+        self.patches = Patches(sites, members, weights, sites.tolerance * sites.snr.max())
         self.members, self.weights = members.T.copy(), weights.T.copy()
-        count, width = members.shape
-        rank = max(len(spectrum.values) for spectrum in self.patches.spectra)
-        values = np.zeros((count, rank, 1), np.complex64)
-        analysis, synthesis = np.zeros((2, count, width * sites.size, rank), np.complex64)
-        for spectrum in self.patches.spectra:
-            root, used = np.sqrt(spectrum.values), slice(len(spectrum.values))
-            values[spectrum.patches, used, 0] = spectrum.values
-            analysis[spectrum.patches, :, used] = spectrum.vectors * root
-            synthesis[spectrum.patches, :, used] = spectrum.synthesis / root
-        self.values = batch.pack(values)
+        kind, root = self.patches.kind, np.sqrt(self.patches.values[:, None])
+        self.values = batch.gather(self.patches.values[:, :, None].astype(np.complex64), kind)
         self.analysis, self.synthesis = (
-            tuple(batch.pack(np.ascontiguousarray(part)) for part in np.split(matrix, width, axis=1))
-            for matrix in (analysis, synthesis)
+            [batch.gather(part.astype(np.complex64), kind) for part in np.split(matrix, members.shape[1], axis=1)]
+            for matrix in (self.patches.vectors * root, self.patches.synthesis / (root + 1e-300))
         )
 
     def project(self, model: Model) -> list[Batch]:
         """For each member, p_i (., d) such that C_ij = p_i^H p_j."""
         members = zip(self.members, self.analysis, strict=True)
         return [_project(model.rows, *member, self.values, model.scales) for member in members]
-
-    @cached_property
-    def pose_freedom(self) -> NDArray[Any]:
-        """See `Patches.pose_freedom`."""
-        return self.patches.pose_freedom()
-
-
-def cliques_of(sites: Sites, choose: Callable[[tuple[int, int]], Index]) -> Cliques:
-    """The cliques that `choose` makes of the grid of PRGs."""
-    return sites.remember(choose, lambda: Cliques(sites, choose(sites.tiling.grid)))
 
 
 def pairwise(model: Model) -> Solution:
@@ -94,7 +75,7 @@ def iterative(model: Model, *, steps: int = 3, noise_scale: float = 0.1, sweeps:
 
 
 def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int) -> Solution:
-    cliques = cliques_of(model.sites, choose)
+    cliques = model.sites.remember(choose, lambda: Cliques(model.sites, choose(model.sites.tiling.grid)))
     parts = cliques.project(model)
     if len(parts) == 3:
         rotations: tuple[Batch, ...] = _align(*parts, model.group, sweeps)
@@ -108,7 +89,7 @@ def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int
     out = np.zeros_like(model.rows)
     for member in zip(rotations, cliques.synthesis, cliques.members, cliques.weights, strict=True):
         _add_estimate(joint, *member, out)
-    variance = model.with_pose_noise(cliques.patches.variance(model.scales), cliques.pose_freedom)
+    variance = model.with_pose_noise(cliques.patches.variance(model.scales), cliques.patches.pose_freedom)
 
     def relative() -> tuple[Index, Matrices]:
         turns = [batch.unpack(member, cliques.members.shape[1]) for member in rotations]

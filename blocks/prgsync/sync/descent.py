@@ -11,53 +11,84 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync import batch
-from prgsync.sync.batch import Batch, accumulate, adjoint, adjoint_times, times
+from prgsync.sync.batch import Batch, Matrices, accumulate, adjoint, adjoint_times, times
 from prgsync.sync.jit import kernel
-from prgsync.sync.polar import UNITARY, polar
-from prgsync.sync.windows import Filter
+from prgsync.sync.model import Model
+from prgsync.sync.polar import UNITARY, polar, svd
+from prgsync.sync.simd import LANES
+from prgsync.sync.windows import Windows
 
-_MEMORY = 6
+_LEAST_SHARE = 0.03
+_MEMORY = 8
+_WEAK = 0.02
 _LONGEST_STEP = 1.5
 
 
 def descend(
-    z: Batch, rotations: Batch, smoother: Filter, group: int, iterations: int, least_gain: float
+    model: Model, windows: Windows, rotations: Batch, iterations: int, tolerance: float, error: float
 ) -> tuple[Batch, list[float]]:
-    """Lower tr(Y^H K Y) for Y = z R. Returns the rotations and the cost at the start and after each step."""
-    count, precondition = smoother.windows.sites.tiling.count, smoother.windows.newton_step
+    """Lower tr(Y^H K Y) for Y = z R. Returns the rotations, and the cost at the start and after each step.
+
+    It stops when a step promises less than `tolerance` times the estimate's error. That is `error`,
+    plus whatever part of the cost the model does not explain.
+    """
+    count, size, _, d = model.z.shape
+    # Modes far weaker than the strongest say next to nothing about the poses.
+    power = model.scales.reshape(-1, model.antennas).sum(axis=1)
+    used = model.antennas * np.count_nonzero(power >= _WEAK * power[-1])
+    scales, z = model.scales[-used:], batch.pack(np.ascontiguousarray(model.z[:, :, -used:]).reshape(count, -1, d))
+    explained, overlap = windows.members.size * size * used * d, windows.members.size / count
 
     def evaluate(rotations: Batch) -> tuple[float, NDArray[np.float32]]:
         aligned = times(z, rotations)
-        residual, cost = smoother.residual(batch.unpack(aligned, count))
-        return cost, _gradient(aligned, batch.pack(residual), count, group)
+        residual, cost = windows.residual(batch.unpack(aligned, count), scales)
+        return cost, _gradient(aligned, residual, model.group)
 
+    rotations, stretch = _principal_frame(z, rotations, model.group, _LEAST_SHARE)
     cost, gradient = evaluate(rotations)
-    costs, history = [cost], np.zeros((3, _MEMORY, gradient.size), np.float32)
-    scaled = precondition(gradient)
+    costs, history = [cost], np.empty((3, _MEMORY, gradient.size), np.float32)
     for n in range(iterations):
-        step, slope = _direction(gradient, scaled, history, n)
-        if -slope <= least_gain:
+        step, slope = _direction(gradient, windows.newton_step(gradient * stretch), history, n)
+        if -slope <= tolerance * (overlap * error + max(cost - explained, 0)):
             break
         for _ in range(4):
-            trial = _turn(rotations, step, group)
-            cost, new_gradient = evaluate(trial)
+            trial = _turn(rotations, step, model.group)
+            cost, gradient = evaluate(trial)
             if cost < costs[-1]:
                 break
             shorter = min(max(slope / (2 * slope + costs[-1] - cost), 0.1), 0.5)
             step, slope = step * np.float32(shorter), slope * shorter
         else:
             break
-        new_scaled = precondition(new_gradient)
-        history[:, n % _MEMORY] = step.ravel(), (new_gradient - gradient).ravel(), (new_scaled - scaled).ravel()
-        rotations, gradient, scaled = trial, new_gradient, new_scaled
+        rotations, history[0, n % _MEMORY] = trial, step.ravel()
         costs.append(cost)
     return rotations, costs
 
 
 @kernel
-def _gradient(aligned: Batch, residual: Batch, count: int, group: int) -> NDArray[np.float32]:
+def _principal_frame(z: Batch, rotations: Batch, group: int, floor: float) -> tuple[Batch, NDArray[np.float32]]:
+    """The same poses in the frame where Y^H Y = diag(g), and 2 / (g_a + g_b) for each real of the gradient.
+
+    A turn between two weak directions of the channel costs little, so its step must be longer.
+    """
+    aligned, d = times(z, rotations), z.shape[2]
+    grams, total = adjoint_times(aligned, aligned), batch.empty(len(z), d, d)
+    for a in range(d):
+        for b in range(d):
+            total[:, a, b, :LANES], total[:, a, b, LANES:] = grams[:, a, b, :LANES].sum(), grams[:, a, b, LANES:].sum()
+    _, values, frame = svd(total, group)
+    share = np.abs(values[0, 0, :, 0]) + np.float32(1e-30)
+    share = (share / share.mean() + floor) / (1 + floor)
+    stretch = np.empty(2 * d * d, np.float32)
+    for e in range(len(stretch)):
+        stretch[e] = 2 / (share[e // 2 // d] + share[e // 2 % d])
+    return times(rotations, frame), stretch
+
+
+@kernel
+def _gradient(aligned: Batch, residual: Matrices, group: int) -> NDArray[np.float32]:
     """The skew-Hermitian part of Y_i^H (K Y)_i, half the cost's gradient, as reals (PRG, 2 d^2)."""
-    product = adjoint_times(aligned, residual)
+    count, product = len(residual), adjoint_times(aligned, batch.pack(residual))
     accumulate(product, adjoint(product), -1.0)
     gradient = batch.unpack(product, count).reshape(count, -1).view(np.float32) * np.float32(0.5)
     if group != UNITARY:
@@ -91,13 +122,19 @@ def _add(total: NDArray[np.float32], term: NDArray[np.float32], weight: float) -
 def _direction(gradient: NDArray[Any], scaled: NDArray[Any], history: NDArray[Any], n: int) -> tuple[Any, float]:
     """The L-BFGS step and its inner product with the gradient.
 
-    `scaled` is the preconditioned gradient. `history` holds the last steps, and the changes of the
-    gradient and of the preconditioned gradient that they brought.
+    `scaled` is the preconditioned gradient. `history` is a ring of the last steps, and of the changes
+    of the gradient and of the preconditioned gradient that they brought. This call completes the
+    changes of step n - 1 and opens those of step n.
     """
     steps, changes, scaled_changes = history[0], history[1], history[2]
     left, out = gradient.ravel().copy(), scaled.ravel().copy()
+    if n:
+        _add(changes[(n - 1) % _MEMORY], left, 1.0)
+        _add(scaled_changes[(n - 1) % _MEMORY], out, 1.0)
+    for e in range(len(out)):
+        changes[n % _MEMORY, e], scaled_changes[n % _MEMORY, e] = -left[e], -out[e]
     weights, curvatures, size = np.zeros(_MEMORY), np.zeros(_MEMORY), 0.0
-    for back in range(min(n, _MEMORY)):
+    for back in range(min(n, _MEMORY - 1)):
         h = (n - 1 - back) % _MEMORY
         curvatures[h] = _dot(steps[h], changes[h])
         if curvatures[h] > 0:
@@ -106,7 +143,7 @@ def _direction(gradient: NDArray[Any], scaled: NDArray[Any], history: NDArray[An
             _add(left, changes[h], -weights[h])
             _add(out, scaled_changes[h], -weights[h])
     out *= np.float32(size or 1.0)
-    for back in range(min(n, _MEMORY) - 1, -1, -1):
+    for back in range(min(n, _MEMORY - 1) - 1, -1, -1):
         h = (n - 1 - back) % _MEMORY
         if curvatures[h] > 0:
             _add(out, steps[h], weights[h] - _dot(changes[h], out) / curvatures[h])

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from prgsync.errors import InputError, whole_number, whole_pair
 from prgsync.sync.grid import GridSounding
+from prgsync.sync.memory import Memory
 from prgsync.sync.prior import Prior, axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
@@ -51,6 +52,7 @@ def grid_problem(
     noise_var: float | None,
     prior: Prior | None,
     group: str | None,
+    memory: Memory | None = None,
 ) -> Problem:
     """The checked arguments of `estimate`."""
     samples = numeric_array("observed", observed, "symbol, subcarrier, rx, layer")
@@ -70,4 +72,4 @@ def grid_problem(
         samples = samples + np.complex64(0)
     if samples.dtype.kind == "f" and isinstance(prior, Prior) and any(abs(a.values.imag).max() > 1e-6 for a in axes(prior)):
         raise InputError("observed is real, but prior is complex")
-    return Problem(GridSounding(samples, mask, prg, offset), prg, offset, samples.dtype, noise_var, prior, group)
+    return Problem(GridSounding(samples, mask, prg, offset), prg, offset, samples.dtype, noise_var, prior, group, memory)

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
+from prgsync.sync.patterns import Pattern, Patterns
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Plan, Sounding, normalized
-from prgsync.sync.spectrum import Pattern, any_frequency
+from prgsync.sync.spectrum import Fit, any_frequency
 from prgsync.sync.tiling import Index, Tiling, distinct_rows, tile
 
 _FLOOR = 1e-5
@@ -56,23 +57,28 @@ class GridSounding(Sounding):
     def error_map(self, plan: Plan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
         return plan.sites.spread(variance)[..., 0]
 
-    def patterns(self) -> list[Pattern]:
-        patterns = []
-        for cells, prgs in _groups(self.tiling):
-            times, tones = np.divmod(cells, self.tiling.prg[1])
-            data = self._tiles[prgs[:, None], cells].swapaxes(0, 1).reshape(1, len(cells), -1, self.shape[2])
-            gram = np.ones((len(cells), len(cells)))
-            patterns.append(Pattern(times, tones, gram, data, np.repeat(prgs, self.shape[3])))
-        return patterns
+    def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
+        patterns, groups = _patterns(self.tiling, self.shape[3])
+        samples = [self._tiles[prgs, cells[:, None]] for cells, prgs in groups]
+        return patterns, [np.ascontiguousarray(part).reshape(len(part), -1, self.shape[2]) for part in samples]
 
-    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
-        return from_axes(time, freq), {}
+    def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
+        return from_axes(Covariance(fit.time), Covariance(fit.freq)), {}
 
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
         return self._observed, self._pilots, 1.0
 
 
 @lru_cache(maxsize=16)
+def _patterns(tiling: Tiling, layers: int) -> tuple[Patterns, list[tuple[Index, Index]]]:
+    groups = _groups(tiling)
+    each = [
+        Pattern(*np.divmod(cells, tiling.prg[1]), np.ones((len(cells), len(cells))), np.repeat(prgs, layers))
+        for cells, prgs in groups
+    ]
+    return Patterns(each), groups
+
+
 def _groups(tiling: Tiling) -> list[tuple[Index, Index]]:
     """Sets of a few pilot cells, each with the PRGs that observe it.
 

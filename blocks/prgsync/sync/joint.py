@@ -4,73 +4,65 @@ The rotations minimise tr(Y^H K Y) for the aligned Y_i = z_i R_i. Grids too larg
 are covered by overlapping windows, whose costs are summed, so the work stays linear in the PRGs.
 """
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from prgsync.errors import whole_number
 from prgsync.sync import batch
-from prgsync.sync.batch import Batch, Matrices, adjoint, adjoint_times, times
+from prgsync.sync.batch import Batch, adjoint, adjoint_times, times
 from prgsync.sync.descent import descend
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.polar import UNITARY, expected_rotation
 from prgsync.sync.start import first_rotations
-from prgsync.sync.windows import Filter, Windows, widest_windows
+from prgsync.sync.windows import Windows
 
-_SOFT_BELOW = 25.0
+_SOFT_BELOW = 25.0  # Poses with less Fisher information than this, per layer, are averaged over.
 _SOFT_STEPS = 6
-
-
-def synchronize(model: Model, *, iterations: int = 100) -> Solution:
-    """The method `global`, with at most `iterations` steps of the pose solver."""
-    iterations = whole_number("iterations", iterations, 0, 10_000)
-    return solve(model, widest_windows(model.sites), first_rotations(model), iterations, 1e-4)
+_DAMPING = np.float32(0.7)
 
 
 def tied(model: Model, windows: Windows) -> Solution:
     """The estimate if all PRGs share one precoder."""
-    coefficients = Filter(windows, model).estimate(model.rows).reshape(model.z.shape)
-    same = np.broadcast_to(np.eye(model.layers, dtype=np.complex64), (len(model.z), model.layers, model.layers))
-    return Solution(coefficients, windows.variance(model.scales), same)
+    same = np.tile(np.eye(model.layers, dtype=np.complex64), (len(model.z), 1, 1))
+    return Solution(windows.estimate(model.z, model.scales), windows.variance(model.scales), same)
 
 
-def solve(model: Model, windows: Windows, start: Batch, iterations: int, tolerance: float) -> Solution:
-    """Fit the poses from `start` until a step gains less than `tolerance` of the estimate's error."""
-    smoother, count = Filter(windows, model), len(model.z)
+def solve(
+    model: Model, windows: Windows, start: Solution | None = None, iterations: int = 100, tolerance: float = 1e-4
+) -> Solution:
+    """Fit the poses, from those of `start` if given, and filter. See `descend` for when the fit stops."""
+    count = len(model.z)
+    known = windows.variance(model.scales)
+    variance = model.with_pose_noise(known, windows.pose_freedom)
+    first = first_rotations(model, windows) if start is None or start.rotations is None else batch.pack(start.rotations)
+    rotations, costs = descend(model, windows, first, iterations, tolerance, model.freedom(variance).sum())
     z = batch.pack(model.z.reshape(count, -1, model.layers))
-    variance = model.with_pose_noise(windows.variance(model.scales), windows.pose_freedom)
-    least_gain = tolerance * model.layers * np.einsum("ik,ikc->", model.sites.gain**2, variance)
-    rotations, costs = descend(z, start, smoother, model.group, iterations, least_gain)
     soft = windows.pose_stiffness < _SOFT_BELOW * model.layers
     if soft:
-        coefficients = _soft_estimate(model, z, rotations, smoother)
+        estimate, certainty = _soft_estimate(model, windows, z, rotations)
+        variance = model.with_pose_noise(known, certainty * windows.pose_freedom)
     else:
-        coefficients = _turn_back(smoother.estimate(batch.unpack(times(z, rotations), count)), rotations)
+        estimate = times(_smooth(model, windows, times(z, rotations)), adjoint(rotations))
     report = {"iterations": len(costs) - 1, "converged": len(costs) <= iterations, "cost": costs[-1], "soft": soft}
-    return Solution(coefficients.reshape(model.z.shape), variance, batch.unpack(rotations, count), report=report)
+    coefficients = batch.unpack(estimate, count).reshape(model.z.shape)
+    return Solution(coefficients, variance, batch.unpack(rotations, count), report=report)
 
 
-def _turn_back(aligned: Matrices, rotations: Batch) -> Matrices:
-    turned = times(batch.pack(aligned.reshape(len(aligned), -1, rotations.shape[1])), adjoint(rotations))
-    return batch.unpack(turned, len(aligned))
+def _smooth(model: Model, windows: Windows, aligned: Batch) -> Batch:
+    return batch.pack(windows.estimate(batch.unpack(aligned, len(model.z)), model.scales))
 
 
-def _soft_estimate(model: Model, z: Batch, rotations: Batch, smoother: Filter) -> Matrices:
+def _soft_estimate(model: Model, windows: Windows, z: Batch, rotations: Batch) -> tuple[Batch, float]:
     """The estimate with each rotation replaced by its mean M_i, given the others' (mean field).
 
     c_i = (W z M)_i M_i^H + W_ii z_i (I - M_i M_i^H): a PRG's own term needs no pose, and is not shrunk.
+    Also returns the root mean square singular value of the M_i.
     """
-    count = len(model.z)
-    own_residual, own_estimate = map(batch.pack, smoother.own_terms(model.z))
+    own_residual, own_estimate = map(batch.pack, windows.own_terms(model.z, model.scales))
     own_cost = adjoint_times(z, own_residual)
+    sharpness = np.float32(1 if model.group == UNITARY or model.real else 2)
     means = rotations.copy()
     for _ in range(_SOFT_STEPS):
-        residual = smoother.blended_residual(batch.unpack(times(z, means), count))
+        residual, _ = windows.residual(batch.unpack(times(z, means), len(model.z)), model.scales, blend=True)
         field = times(own_cost, means) - adjoint_times(z, batch.pack(residual))
-        if model.group != UNITARY and not model.real:
-            field *= 2
-        means += np.float32(0.7) * (expected_rotation(field, model.group) - means)
-    aligned = batch.pack(smoother.estimate(batch.unpack(times(z, means), count)))
-    return batch.unpack(times(aligned - times(own_estimate, means), adjoint(means)) + own_estimate, count)
+        means += _DAMPING * (expected_rotation(sharpness * field, model.group) - means)
+    others = _smooth(model, windows, times(z, means)) - times(own_estimate, means)
+    return times(others, adjoint(means)) + own_estimate, float(np.sum(means**2) / (len(model.z) * model.layers)) ** 0.5

@@ -34,6 +34,17 @@ class Solution:
     report: dict[str, Any] = field(default_factory=dict)
 
 
+class Score:
+    """Each PRG's squared residual |z - g c|^2 and the degrees of freedom spent on it, and their sums.
+
+    Up to a constant, `risk` is Stein's unbiased estimate of each PRG's error at its pilots.
+    """
+
+    def __init__(self, residual: NDArray[np.float64], freedom: NDArray[np.float64]) -> None:
+        self.freedom, self.risk = freedom, residual + 2 * freedom
+        self.totals = float(residual.sum()), float(freedom.sum())
+
+
 @dataclass
 class Model:
     """z_i = gain_i * c_i P_i + unit noise, where the columns of c are independent.
@@ -44,6 +55,8 @@ class Model:
         scales: (column,) the variance of c.
         group: the group of the poses P_i, as a constant of `polar`.
         real: whether the data is real.
+        antennas: columns per mode. The strongest mode comes last.
+        learned: whether the prior was fitted inside single PRGs, so that it holds over a few of them only.
     """
 
     sites: Sites
@@ -51,6 +64,8 @@ class Model:
     scales: NDArray[np.float64]
     group: int
     real: bool
+    antennas: int
+    learned: bool
 
     @property
     def layers(self) -> int:
@@ -68,39 +83,53 @@ class Model:
         return Solution(*_shrink(self.z, self.sites.gain, self.scales))
 
     @cached_property
-    def single_fit(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """`fit` of `single`."""
-        return self.fit(self.single)
+    def single_score(self) -> Score:
+        """The score of `single`."""
+        return self.score(self.single)
 
-    def fit(self, solution: Solution) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Each PRG's squared residual |z - g c|^2, and the degrees of freedom spent on it: two of (PRG,).
+    def freedom(self, variance: NDArray[Any]) -> NDArray[np.float64]:
+        """The degrees of freedom (PRG,) of an estimate with this variance, which is also its error at the pilots."""
+        return _freedom(self.sites.gain, variance, self.layers)
 
-        Up to a constant, residual + 2 * freedom is Stein's unbiased estimate of the error at the pilots.
+    def distance(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.float64]:
+        """|g (first - second)|^2 of two estimates, by PRG."""
+        return _distance(first, self.sites.gain, second, self.sites.gain)
+
+    def score(self, solution: Solution) -> Score:
+        """How well a solution fits."""
+        residual = _distance(self.z, np.ones_like(self.sites.gain), solution.coefficients, self.sites.gain)
+        return Score(residual, self.freedom(solution.variance))
+
+    def misfit(self, score: Score) -> tuple[float, float]:
+        """The error that a residual shows and its model does not expect, and the size that chance gives it.
+
+        It is counted from that of `single`, so that it depends little on the noise variance.
         """
-        return _fit(self.z, self.sites.gain, solution.coefficients, solution.variance)
-
-    def misfit(self, solution: Solution) -> NDArray[Any]:
-        """Each PRG's residual beyond what its model expects, counted from that of `single`: (PRG,)."""
-        (residual, freedom), (base_residual, base_freedom) = self.fit(solution), self.single_fit
-        return residual + freedom - base_residual - base_freedom
+        base = self.single_score
+        (residual, freedom), (base_residual, base_freedom) = score.totals, base.totals
+        chance = np.sqrt((1 + self.real) * (abs(base_freedom - freedom) + 1))
+        return residual + freedom - base_residual - base_freedom, float(chance)
 
     def contradicts(self, solution: Solution) -> bool:
         """Whether the solution's error is plainly above that of `single`: by 1 dB, and beyond chance."""
-        (residual, freedom), (base_residual, base_freedom) = (map(np.sum, x) for x in (self.fit(solution), self.single_fit))
-        loss = residual + 2 * freedom - base_residual - 2 * base_freedom
-        return bool(loss > 0.26 * base_freedom + 6 * np.sqrt(base_freedom))
+        score, freedom = self.score(solution), self.single_score.totals[1]
+        loss = self.misfit(score)[0] + score.totals[1] - freedom
+        return bool(loss > 0.26 * freedom + 6 * np.sqrt((1 + self.real) * (freedom + 4)))
 
     def calibrated(self, solution: Solution) -> NDArray[np.float64]:
-        """The solution's variance, plus the error that its residual shows and its model does not."""
-        freedom = self.single_fit[1].sum() + 1e-30
-        surplus = max(self.misfit(solution).sum() - np.sqrt(freedom), 0)
-        return solution.variance + surplus / freedom * self.single.variance
+        """The solution's variance, corrected by its misfit."""
+        score = self.score(solution)
+        misfit, chance = self.misfit(score)
+        surplus = np.sign(misfit) * max(abs(misfit) - chance / 2, 0)
+        if surplus < 0:
+            return solution.variance * max(1 + surplus / (score.totals[1] + 1e-30), 0.5)
+        return solution.variance + surplus / (self.single_score.totals[1] + 1e-30) * self.single.variance
 
     def with_pose_noise(self, variance: NDArray[Any], share: NDArray[Any]) -> NDArray[np.float64]:
         """`variance` plus the noise that fitted poses absorb, `share` (PRG,) of their dimension."""
         d = self.layers
         dimension = (d * d if self.group == UNITARY else d * (d - 1) / 2) / (1 if self.real else 2)
-        added = dimension * share / (self.single_fit[1] + 1e-30)
+        added = dimension * share / (self.single_score.freedom + 1e-30)
         return variance + np.minimum(added, 1)[:, None, None] * self.single.variance
 
 
@@ -119,20 +148,24 @@ def _shrink(z: NDArray[Any], gain: NDArray[Any], scales: NDArray[Any]) -> tuple[
 
 
 @kernel
-def _fit(
-    z: NDArray[Any], gain: NDArray[Any], coefficients: NDArray[Any], variance: NDArray[Any]
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    count, size = gain.shape
-    seen = z.reshape(count, size, -1).view(np.float32)
-    fitted = coefficients.reshape(count, size, -1).view(np.float32)
-    residual, freedom = np.zeros(count), np.zeros(count)
+def _distance(a: NDArray[Any], a_gain: NDArray[Any], b: NDArray[Any], b_gain: NDArray[Any]) -> NDArray[np.float64]:
+    count, size = a_gain.shape
+    first, second = a.reshape(count, size, -1).view(np.float32), b.reshape(count, size, -1).view(np.float32)
+    out = np.zeros(count)
     for i in range(count):
         for k in range(size):
-            g, squares, total = np.float32(gain[i, k]), np.float32(0), 0.0
-            for e in range(seen.shape[2]):
-                squares += (seen[i, k, e] - g * fitted[i, k, e]) ** 2
+            g, h, squares = np.float32(a_gain[i, k]), np.float32(b_gain[i, k]), np.float32(0)
+            for e in range(first.shape[2]):
+                squares += (g * first[i, k, e] - h * second[i, k, e]) ** 2
+            out[i] += squares
+    return out
+
+
+@kernel
+def _freedom(gain: NDArray[Any], variance: NDArray[Any], layers: int) -> NDArray[np.float64]:
+    out = np.zeros(len(gain))
+    for i in range(len(gain)):
+        for k in range(gain.shape[1]):
             for c in range(variance.shape[2]):
-                total += variance[i, k, c]
-            residual[i] += squares
-            freedom[i] += total * gain[i, k] ** 2 * z.shape[3]
-    return residual, freedom
+                out[i] += layers * gain[i, k] ** 2 * variance[i, k, c]
+    return out

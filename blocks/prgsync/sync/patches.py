@@ -5,17 +5,16 @@ where U = G W G, W is the correlation of the coefficients and G holds their gain
 singular, so it is kept as Q diag(l) Q^H over its few large eigenvalues, and
 
     K = (s U + I)^-1 = I - Q diag(s l / (s l + 1)) Q^H,
-    E[c | z] = W G Q diag(s / (s l + 1)) Q^H z.
+    E[c | z] = S diag(s / (s l + 1)) Q^H z, with S = W G Q.
 
-One decomposition thus serves every column and every noise level.
+One decomposition thus serves every column and every noise level. U is never formed in full.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import zpstrf
 
 from prgsync.sync.jit import kernel
 from prgsync.sync.prior import Covariance
@@ -23,27 +22,22 @@ from prgsync.sync.sites import Sites
 from prgsync.sync.tiling import Index, distinct_rows
 
 
-@dataclass
-class Spectrum:
-    """The decomposition that all patches of one kind share. Rows run over (member, coefficient)."""
-
-    patches: Index
-    values: NDArray[np.float64]
-    vectors: NDArray[np.complex128]
-    synthesis: NDArray[np.complex128]
-    covariance: NDArray[np.complex128]
-    prior_variance: NDArray[np.float64]
-
-
 class Patches:
-    """Equally large groups of PRGs.
+    """Equally large groups of PRGs. Those of one kind share their matrices.
 
     Args:
         sites: the PRGs' coefficients.
         members: (patch, member) PRG numbers.
         weights: (patch, member) the share of each patch in a PRG's estimate.
+        floor: directions with less power than this, relative to the noise, are left out.
         rho: the correlation of two PRGs is multiplied by rho to the power of their distance.
         prior: the two factors of a prior other than that of the sites.
+
+    Attributes:
+        kind: (patch,).
+        values: l as (kind, rank), padded with 0.
+        vectors: Q as (kind, member * coefficient, rank).
+        synthesis: S, likewise.
     """
 
     def __init__(
@@ -51,100 +45,124 @@ class Patches:
         sites: Sites,
         members: Index,
         weights: NDArray[np.float32],
+        floor: float,
         rho: float = 1.0,
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
-        self.sites, self.members, self.weights = sites, members, weights
-        self.prior = prior or (sites.time, sites.freq)
-        examples, kind = distinct_rows(np.hstack([sites.gain_kind[members], members - members[:, :1]]))
-        self.spectra = [
-            self._decompose(members[example], np.flatnonzero(kind == number), rho)
-            for number, example in enumerate(examples)
-        ]
-        self._energy = [abs(spectrum.synthesis) ** 2 for spectrum in self.spectra]
-        self._shares = [self._share(spectrum) for spectrum in self.spectra]
+        self.sites, self.members, self.weights, self.rho = sites, members, weights, rho
+        examples, self.kind = distinct_rows(np.hstack([sites.gain_kind[members], members - members[:, :1]]))
+        blocks, which = sites.correlation(members[examples], *(prior or (sites.time, sites.freq)), rho)
+        gains = sites.gain[members[examples]].reshape(len(examples), -1)
+        tolerance = max(floor / sites.snr.max(), 1e-13 * gains.max() ** 2)
+        self.values, self.vectors, self.synthesis, self._unseen = _decompose(blocks, which, gains, tolerance)
+        self._covariance = blocks, which, gains
 
-    def _decompose(self, members: Index, patches: Index, rho: float) -> Spectrum:
-        sites = self.sites
-        correlation = sites.correlation(members, *self.prior)
-        if rho < 1:
-            row, column = sites.tiling.row[members], sites.tiling.column[members]
-            correlation = correlation * rho ** (abs(row[:, None] - row) + abs(column[:, None] - column))[:, None, :, None]
-        gain = sites.gain[members].ravel()
-        correlation = correlation.reshape(len(gain), len(gain))
-        cross = correlation * gain
-        covariance = gain[:, None] * cross
-        values, vectors = leading_eigenpairs(covariance, sites.tolerance)
-        return Spectrum(patches, values, vectors, cross @ vectors, covariance, correlation.diagonal().real.copy())
-
-    def _share(self, spectrum: Spectrum) -> Any:
-        members, weights = self.members[spectrum.patches], self.weights[spectrum.patches]
-        return members.ravel(), np.tile(np.arange(members.shape[1]), len(members)), weights.ravel()
-
-    def average(self, per_kind: list[NDArray[Any]]) -> NDArray[Any]:
-        """Each PRG's weighted mean of a quantity that is given as (member, ...) for each kind of patch."""
-        total = np.zeros((self.sites.tiling.count, per_kind[0][0].size), per_kind[0].dtype)
-        for values, share in zip(per_kind, self._shares, strict=True):
-            add_rows(total, *share, values.reshape(len(values), -1))
-        return total.reshape(-1, *per_kind[0].shape[1:])
+    def average(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each PRG's weighted mean (PRG, ...) of a quantity that is given as (kind, member, ...)."""
+        total = np.zeros((self.sites.tiling.count, *values.shape[2:]), values.dtype)
+        _average(values.reshape(*values.shape[:2], -1), self.members, self.kind, self.weights, total.reshape(len(total), -1))
+        return total
 
     def variance(self, scales: NDArray[Any]) -> NDArray[np.float64]:
         """The posterior variance (PRG, coefficient, column) with known poses, for column variances `scales`."""
-        per_kind = []
-        for spectrum, energy in zip(self.spectra, self._energy, strict=True):
-            explained = energy @ (scales / (spectrum.values[:, None] * scales + 1))
-            left = np.maximum(spectrum.prior_variance[:, None] - explained, 0) * scales
-            per_kind.append(left.reshape(-1, self.sites.size, len(scales)))
-        return self.average(per_kind)
+        left = self._energy @ (scales / (self.values[:, :, None] * scales + 1)) + self._unseen[:, :, None] * scales
+        return self.average(left.reshape(len(left), self.members.shape[1], -1, len(scales)))
 
-    def pose_curvature(self, spectrum: Spectrum, power: int = 1) -> NDArray[np.float64]:
-        """The Laplacian L (member, member) for which E tr(Y^H K^power Y) grows as sum L_ij tr(X_i^H X_j).
+    @cached_property
+    def _energy(self) -> NDArray[np.float64]:
+        return (self.synthesis.real**2 + self.synthesis.imag**2) / (self.values[:, None] + 1e-300)
 
-        Y is the aligned z after each pose is turned by a small skew-Hermitian X_i. For power 1 this
-        is the Fisher information of the poses.
+    @cached_property
+    def pose_curvatures(self) -> NDArray[np.float64]:
+        """Laplacians L_1 and L_2 as (2, kind, member, member).
+
+        Turning each pose by a small skew-Hermitian X_i raises the mean of tr(Y^H K^n Y), for the
+        aligned Y, by the sum of L_n[i, j] tr(X_i^H X_j). L_1 is the poses' Fisher information.
         """
-        snr, size = self.sites.snr, self.sites.size
-        passed = (1 - (spectrum.values[:, None] * snr + 1) ** -power) @ snr
-        filtered = (spectrum.vectors * passed) @ spectrum.vectors.conj().T
-        product = filtered.real * spectrum.covariance.real + filtered.imag * spectrum.covariance.imag
-        n = len(product) // size
-        ties = product.reshape(n, size, -1).sum(axis=1).reshape(n, n, size).sum(axis=2)
-        return np.diag(ties.sum(axis=1)) - ties
+        return _laplacians(*self._covariance, self.values, self.vectors, self.sites.snr)
 
+    @cached_property
     def pose_freedom(self) -> NDArray[np.float64]:
         """How much noise each PRG's pose absorbs (PRG,), as a share of the pose's own dimension.
 
         This is the divergence of the estimate through the fitted poses, diag(L_1^-1 L_2). It is below
         1 where the filter would follow a turn of the pose anyway.
         """
-        per_kind = []
-        for spectrum in self.spectra:
-            first, second = self.pose_curvature(spectrum), self.pose_curvature(spectrum, 2)
-            ridge = (1e-3 + 1e-9 * first.max()) * np.eye(len(first))
-            per_kind.append(np.linalg.solve(first + ridge, second).diagonal().clip(0, 1))
-        return self.average(per_kind)
+        first, second = self.pose_curvatures
+        ridge = (1e-3 + 1e-9 * first.max()) * np.eye(first.shape[1])
+        return self.average(np.linalg.solve(first + ridge, second).diagonal(0, 1, 2).clip(0, 1))
 
 
 @kernel
-def add_rows(total: NDArray[Any], targets: Index, sources: Index, weights: NDArray[Any], rows: NDArray[Any]) -> None:
-    """total[targets[n]] += weights[n] * rows[sources[n]], with repeated targets summed."""
-    for n in range(len(targets)):
-        target, row, weight = total[targets[n]], rows[sources[n]], weights[n]
-        for e in range(len(row)):
-            target[e] += weight * row[e]
+def _average(values: NDArray[Any], members: Index, kinds: Index, weights: NDArray[Any], total: NDArray[Any]) -> None:
+    for patch, kind in enumerate(kinds):
+        for j, prg in enumerate(members[patch]):
+            for e in range(values.shape[2]):
+                total[prg, e] += weights[patch, j] * values[kind, j, e]
 
 
-def leading_eigenpairs(matrix: NDArray[np.complex128], tolerance: float) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The eigenvalues above about `tolerance` of a semi-definite matrix, and their vectors.
+@kernel
+def _factor(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: float) -> Any:
+    """Rows F with W = F^T conj(F) + E, by pivoted Cholesky until diag(G E G) is small, and diag(E)."""
+    size, n = blocks.shape[1], len(gain)
+    left, rows = np.empty(n), np.empty((min(n, 32), n), np.complex128)
+    for i in range(n):
+        left[i] = blocks[which[i // size, i // size], i % size, i % size].real
+    for rank in range(n):
+        pivot = np.argmax(left * gain * gain)
+        if left[pivot] * gain[pivot] ** 2 <= tolerance:
+            return rows[:rank], left
+        if rank == len(rows):
+            rows = np.concatenate((rows, np.empty_like(rows)))
+        known = np.dot(np.conj(rows[:rank, pivot]), rows[:rank]) if rank else np.zeros(n, np.complex128)
+        scale = 1 / np.sqrt(left[pivot])
+        for member in range(len(which)):
+            for k in range(size):
+                i = member * size + k
+                rows[rank, i] = (blocks[which[member, pivot // size], k, pivot % size] - known[i]) * scale
+                left[i] = max(left[i] - rows[rank, i].real ** 2 - rows[rank, i].imag ** 2, 0.0)
+        left[pivot] = 0
+    return rows[:n], left
 
-    A pivoted Cholesky factor finds the range first, so the cost follows the rank.
-    """
-    tolerance = max(tolerance, 1e-13 * matrix.diagonal().real.max())
-    packed, pivots, rank, _ = zpstrf(matrix, tol=tolerance, lower=1)
-    if not rank or not matrix.any():
-        return np.full(1, 1e-30), np.zeros((len(matrix), 1), complex)
-    factor = np.empty((len(matrix), rank), complex)
-    factor[pivots - 1] = np.tril(packed[:, :rank])
-    values, vectors = np.linalg.eigh(factor.conj().T @ factor)
-    kept = values >= min(max(tolerance, 1e-12 * values[-1]), values[-1])
-    return values[kept], factor @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+def _decompose(blocks: NDArray[Any], which: Index, gains: NDArray[Any], tolerance: float) -> tuple[NDArray[Any], ...]:
+    """l, Q and S of each kind, and the variance of each coefficient that they leave out."""
+    factors = [_factor(blocks, pairs, gain, tolerance) for pairs, gain in zip(which, gains, strict=True)]
+    roots = np.zeros((*gains.shape, max(1, *(len(rows) for rows, _ in factors))), complex)
+    for root, (rows, _) in zip(roots, factors, strict=True):
+        root[:, : len(rows)] = rows.T
+    seen = roots * gains[:, :, None]
+    values, turn = np.linalg.eigh(seen.conj().swapaxes(1, 2) @ seen)
+    values[values < 1e-14 * values[:, -1:]] = 0
+    roots, length = roots @ turn, np.sqrt(values[:, None])
+    vectors = roots * (gains[:, :, None] / np.where(length > 0, length, np.inf))
+    return values, vectors, roots * length, np.array([left for _, left in factors])
+
+
+@kernel
+def _laplacians(
+    blocks: NDArray[Any], which: Index, gains: NDArray[Any], values: NDArray[Any], vectors: NDArray[Any], snr: NDArray[Any]
+) -> NDArray[np.float64]:
+    """L_n[i, j] = -Re sum over columns of tr((I - K^n)_ij s U_ji) off the diagonal, with rows that sum to 0."""
+    width, size, rank = which.shape[1], blocks.shape[1], values.shape[1]
+    out, weighted = np.zeros((2, len(which), width, width)), np.empty((rank, 2 * size), np.complex128)
+    for kind in range(len(which)):
+        kept = 1 / (np.outer(values[kind], snr) + 1)
+        passed = ((1 - kept) * snr).sum(axis=1), ((1 - kept * kept) * snr).sum(axis=1)
+        for j in range(1, width):
+            for k in range(rank):
+                for b in range(size):
+                    for n in range(2):
+                        weighted[k, n * size + b] = passed[n][k] * np.conj(vectors[kind, j * size + b, k])
+            filtered = np.dot(vectors[kind, : j * size], weighted)
+            for i in range(j):
+                for n in range(2):
+                    tie = 0.0
+                    for a in range(size):
+                        for b in range(size):
+                            entry = filtered[i * size + a, n * size + b] * np.conj(blocks[which[kind, i, j], a, b])
+                            tie += entry.real * gains[kind, i * size + a] * gains[kind, j * size + b]
+                    out[n, kind, i, j] = out[n, kind, j, i] = -tie
+                    out[n, kind, i, i] += tie
+                    out[n, kind, j, j] += tie
+    return out

@@ -144,11 +144,12 @@ def polar(f: Batch, group: int) -> Batch:
 def expected_rotation(f: Batch, group: int) -> Batch:
     """About the mean of R under the density exp(b Re tr(R^H F)), with b = 2 for U(d) and 1 otherwise.
 
-    The mean is U diag(m) V^H. For large s, 1 - m_k^2 tends to a_k, the sum over l of 1 / (s_k + s_l),
-    in which l = k counts only for U(d); for small s, m_k tends to s_k / d. The form used joins both.
+    The mean is U diag(m) V^H, where m_k falls with a_k, the sum over l of 1 / (s_k + s_l), in which
+    l = k counts only for U(d). The curve m(a) is a fit to the mean of Haar samples under this density.
     """
     u, s, v = svd(f, group)
     d = f.shape[1]
+    tail = 2.4 if group == UNITARY else 3.6 if d == 2 else 2.6
     for n in range(len(f)):
         for k in range(d):
             own, spread = load(s, n, 0, k), splat(0)
@@ -156,9 +157,7 @@ def expected_rotation(f: Batch, group: int) -> Batch:
                 if other != k or group == UNITARY:
                     pair = own + load(s, n, 0, other)
                     spread += 1.0 / where_positive(pair - 1e-9, pair, 1e-9)
-            # SO(2) is a circle, with m = I1 / I0 of s_1 + s_2.
-            low = 2.0 if group == UNITARY or (group == SPECIAL and d == 2) else 2.0 * d / max(d - 1, 1)
-            mean = 1.0 / sqrt(1.0 + spread * (_LINEAR + spread * (low * low)))
+            mean = 1.0 / sqrt(1.0 + spread * (0.5 + spread * tail))
             if group == ORTHOGONAL:  # The sign of each direction is in doubt too: about tanh(s).
                 sign = own * (1.0 + own * own * 0.2)
                 sign = sign / sqrt(1.0 + sign * sign)
@@ -166,6 +165,3 @@ def expected_rotation(f: Batch, group: int) -> Batch:
             for i in range(d):
                 store(u, n, i, k, load(u, n, i, k) * mean)
     return times(u, adjoint(v))
-
-
-_LINEAR = 0.5

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.sync import antennas, batch, cliques, joint, names
+from prgsync.sync import antennas, batch, cliques, names
 from prgsync.sync.antennas import Antennas
-from prgsync.sync.auto import auto
+from prgsync.sync.auto import auto, synchronize
 from prgsync.sync.jit import kernel
+from prgsync.sync.memory import Memory
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.polar import GROUPS, polar
 from prgsync.sync.poses import Relative, relative_poses
-from prgsync.sync.prior import Prior, from_axes, planned
+from prgsync.sync.prior import Prior, axes, planned
 from prgsync.sync.result import Estimate
 from prgsync.sync.sounding import Sounding
 from prgsync.sync.statistics import Statistics, learn, told
 from prgsync.sync.tiling import distinct_rows, edges, triplets
-from prgsync.sync.windows import widest_windows
 
 MAX_LAYERS = 8
 MAX_ANTENNAS = 256
@@ -34,7 +34,7 @@ _METHODS: dict[str, Callable[..., Solution]] = {
     "pairwise": cliques.pairwise,
     "triplet": cliques.triplet,
     "iterative": cliques.iterative,
-    "global": joint.synchronize,
+    "global": synchronize,
 }
 
 
@@ -56,6 +56,7 @@ class Problem:
         noise_var: float | None,
         prior: Prior | None,
         group: str | None,
+        memory: Memory | None,
     ) -> None:
         symbols, subcarriers, rx, layers = sounding.shape
         if layers > MAX_LAYERS or rx > MAX_ANTENNAS:
@@ -74,7 +75,7 @@ class Problem:
         if group not in (None, *GROUPS):
             raise InputError(f"group must be 'U', 'O' or 'SO', not {group!r}")
         self.prg, self.offset, self.group = prg, offset, group or ("O" if sounding.real else "U")
-        self._sounding, self._dtype = sounding, dtype
+        self._sounding, self._dtype, self._memory = sounding, dtype, memory
         self._noise_var, self._prior = None if noise_var is None else float(noise_var), prior
 
     @property
@@ -97,8 +98,8 @@ class Problem:
         """The covariance of a channel entry."""
         if self._prior is not None:
             return self._prior
-        shape, power = self._statistics.prior, self._statistics.power * self._sounding.unit**2
-        return Prior.from_lags(shape._time.values * power, shape._freq.values)
+        time, freq = axes(self._statistics.prior)
+        return Prior.from_lags(time.values * self._statistics.power * self._sounding.unit**2, freq.values)
 
     def solve(self, method: str = "auto", *, stride: tuple[int, int] = (1, 1), **options: Any) -> Estimate:
         """The estimate of a built-in or registered method, on every stride-th symbol and subcarrier."""
@@ -113,22 +114,24 @@ class Problem:
             )
         model, mixing = self._model(method == "auto")
         if method == "auto":
-            solution = auto(model, self._statistics.learned)
-        elif model.sites.tiling.tied:
-            solution = joint.tied(model, widest_windows(model.sites))
-        elif len(model.z) == 1:
-            solution = model.single
+            solution = auto(model, self._memory, **options)
+        elif model.sites.tiling.tied or method == "global":
+            solution = synchronize(model, **options if method == "global" else {})
         else:
-            solution = _METHODS[method](model, **options)
-            if solution is not model.single and model.contradicts(solution):
-                warnings.warn(_CONTRADICTED.format(method), ModelWarning, stacklevel=3)
+            solution = model.single if len(model.z) == 1 else _METHODS[method](model, **options)
+        if method not in ("auto", "single") and model.contradicts(solution):
+            warnings.warn(_CONTRADICTED.format(method), ModelWarning, stacklevel=3)
         return self._estimate(method, model, mixing, solution, stride)
 
     @cached_property
     def _statistics(self) -> Statistics:
         if self._noise_var is not None and self._prior is not None:
             return told(self._sounding, self._noise_var, self._prior)
-        return learn(self._sounding, self._noise_var, self._prior)
+        statistics = learn(self._sounding, self._noise_var, self._prior)
+        if not statistics.report["signal"]:
+            warnings.warn(_NO_SIGNAL, ModelWarning, stacklevel=1)
+            self._memory = None
+        return statistics if self._memory is None else self._memory.recall(self._sounding, statistics)
 
     def _input_noise(self) -> float:
         if self._noise_var is not None:
@@ -138,9 +141,8 @@ class Problem:
     @cached_property
     def _plan(self) -> Any:
         statistics, sounding = self._statistics, self._sounding
-        level = round(np.log2(max(statistics.power / statistics.noise.min(), 1e-6)))
-        key = sounding.layout, sounding.shape, level
-        return planned(statistics.prior, key, lambda: sounding.plan(statistics.prior, 2.0**level))
+        key = sounding.layout, sounding.shape, statistics.level
+        return planned(statistics.prior, key, lambda: sounding.plan(statistics.prior, 2.0**statistics.level))
 
     def _model(self, correlate_antennas: bool) -> tuple[Model, Antennas]:
         statistics, sounding, plan = self._statistics, self._sounding, self._plan
@@ -156,7 +158,7 @@ class Problem:
         projected = (projected.reshape(-1, len(mixing.snr)) @ mixing.mix).reshape(projected.shape)
         z = sounding.reduce(plan, projected, share * mixing.snr.astype(np.float32))
         scales = (plan.modes[:, None] * mixing.snr).ravel()
-        return Model(sites, z, scales, GROUPS[self.group], sounding.real), mixing
+        return Model(sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), self._prior is None), mixing
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
@@ -195,6 +197,10 @@ class Problem:
         return estimate
 
 
+_NO_SIGNAL = (
+    "the pilots show no channel above the noise. If there is a signal, check the pilots' configuration: "
+    "for a slot, n_id, n_scid, slot, first_rb and dmrs_symbols."
+)
 _CONTRADICTED = (
     "the data contradicts the model of method {!r}, which does worse here than 'single'. The usual cause is "
     "fewer layers than transmit antennas, or a wrong prior or noise_var. Use method='auto'."

@@ -6,6 +6,7 @@ that its pilots say about them is z = gain * c + unit white noise. The methods w
 
 import copy
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -100,22 +101,45 @@ class Sites:
         """Variances of the coefficients (PRG, coefficient, n) as variances on the grid (., ., n)."""
         return self.tiling.join(self.remember("power", lambda: (abs(self.basis) ** 2)[self.kind]) @ variance)
 
-    def correlation(self, members: Index, time: Covariance, freq: Covariance) -> NDArray[np.complex128]:
-        """E[c_i c_j^H] of these PRGs under a prior, for unit power: (member, coefficient, member, coefficient)."""
-        tiling, n = self.tiling, len(members)
-        kind, row, column = self.kind[members], tiling.row[members], tiling.column[members]
-        lag = (row[:, None] - row) * 2 * tiling.grid[1] + (column[:, None] - column)
-        pair = (lag * len(self.basis) + kind[:, None]) * len(self.basis) + kind
-        _, first, which = np.unique(pair.ravel(), return_index=True, return_inverse=True)
+    def correlation(self, members: Index, time: Covariance, freq: Covariance, rho: float) -> tuple[NDArray[Any], Index]:
+        """E[c_i c_j^H] under a prior of unit power, for the PRGs i and j within each row of `members`.
+
+        Returns the distinct blocks (block, coefficient, coefficient), times rho to the power of the
+        PRGs' distance, and the block of each pair (row, member, member).
+        """
+        tiling, (symbols, subcarriers) = self.tiling, self.tiling.prg
+        first, second, which = _distinct_pairs(tiling, self.kind.tobytes(), members.tobytes(), members.shape[1])
         blocks = np.empty((len(first), self.size, self.size), complex)
-        step = max(1, 2**21 // (self.basis[0].size + tiling.prg[1] ** 2))
+        step = max(1, 2**14 // (self.basis[0].size + subcarriers**2))
         for start in range(0, len(first), step):
-            i, j = np.divmod(first[start : start + step], n)
-            along_time = time.at(tiling.times[row[i], :, None], tiling.times[row[j], None])
-            along_freq = freq.at(tiling.tones[column[i], :, None], tiling.tones[column[j], None])
-            left = self.analysis[kind[i]].reshape(len(i), -1, tiling.prg[1]) @ along_freq
-            left = left.reshape(len(i), self.size, *tiling.prg)
-            left = along_time.swapaxes(1, 2)[:, None] @ left if tiling.prg[0] > 1 else along_time[:, None] * left
-            right = self.analysis[kind[j]].conj().swapaxes(1, 2)
+            i, j = first[start : start + step], second[start : start + step]
+            along_freq = freq.at(tiling.tones[tiling.column[i], :, None], tiling.tones[tiling.column[j], None])
+            left = self.analysis[self.kind[i]].reshape(len(i), -1, subcarriers) @ along_freq
+            if len(time) > 1:
+                along_time = time.at(tiling.times[tiling.row[i], None], tiling.times[tiling.row[j], :, None])
+                left = along_time[:, None] @ left.reshape(len(i), -1, symbols, subcarriers)
+            right = self.analysis[self.kind[j]].conj().swapaxes(1, 2)
             blocks[start : start + step] = left.reshape(len(i), self.size, -1) @ right
-        return blocks[which.reshape(n, n)].swapaxes(1, 2)
+        if rho < 1:
+            distance = abs(tiling.row[first] - tiling.row[second]) + abs(tiling.column[first] - tiling.column[second])
+            blocks *= rho ** distance[:, None, None]
+        return np.concatenate([blocks, blocks.conj().swapaxes(1, 2)]), which
+
+
+@lru_cache(maxsize=32)
+def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) -> tuple[Index, Index, Index]:
+    """One pair i >= j for each distance and two kinds, and every pair's number; reversed pairs follow the others."""
+    kind, prgs = np.frombuffer(kinds, np.int64), np.frombuffer(members, np.int64).reshape(-1, width)
+    place, count = tiling.row * 2 * tiling.grid[1] + tiling.column, kind.max() + 1
+    known: dict[int, int] = {}
+    pairs, which = [], np.empty((len(prgs), width, width), np.int32)
+    for row, numbers in zip(prgs, which, strict=True):
+        for prg, number in zip(row, numbers, strict=True):
+            i, j = np.maximum(prg, row), np.minimum(prg, row)
+            for n, key in enumerate((((place[i] - place[j]) * count + kind[i]) * count + kind[j]).tolist()):
+                if key not in known:
+                    known[key] = len(pairs)
+                    pairs.append((i[n], j[n]))
+                number[n] = known[key]
+    first, second = np.array(pairs).T
+    return first, second, np.where(prgs[:, :, None] < prgs[:, None], which + len(pairs), which)

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.sync.prior import Covariance, Prior
+from prgsync.sync.patterns import Patterns
+from prgsync.sync.prior import Prior
 from prgsync.sync.sites import Sites
-from prgsync.sync.spectrum import Axis, Pattern
+from prgsync.sync.spectrum import Axis, Fit
 from prgsync.sync.tiling import Tiling
 
 
@@ -69,12 +70,12 @@ class Sounding(ABC):
         """The error on every cell, from that of c (PRG, coefficient, mode) for a channel of that power."""
 
     @abstractmethod
-    def patterns(self) -> list[Pattern]:
-        """The pilots in groups that lie within one PRG, from which statistics are learned."""
+    def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
+        """The pilots in groups that lie within one PRG, and each pattern's samples."""
 
     @abstractmethod
-    def learned_prior(self, time: Covariance, freq: Covariance, modes: NDArray[Any]) -> tuple[Prior, dict[str, float]]:
-        """The prior, and what to report of it, from the factors and mode covariance fitted to `patterns`."""
+    def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
+        """The prior, and what to report of it, from the fit to `patterns`."""
 
     @abstractmethod
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:

@@ -10,6 +10,7 @@ sample covariance, whose fixed points are those of the likelihood. The noise sta
 outer bumps low, so power that is white is counted as noise.
 """
 
+import cmath
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -18,29 +19,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync.jit import kernel
+from prgsync.sync.patterns import Lags, Moments, Patterns
 from prgsync.sync.tiling import Index
 
 MAX_SNR = 1e7
 _ITERATIONS = 60
-
-
-@dataclass
-class Pattern:
-    """Groups of pilots that lie alike, each within one PRG.
-
-    Attributes:
-        times, tones: (pilot,) positions.
-        gram: (pilot, pilot) the inner products of what the layers send on them.
-        data: (mode, pilot, group, rx). Modes are sets of samples that differ only in power, once
-            they are decorrelated.
-        prg: (group,).
-    """
-
-    times: Index
-    tones: Index
-    gram: NDArray[np.float64]
-    data: NDArray[np.complex64]
-    prg: Index
+_DOUBT = 1.3  # A minor bump must stand out by this many standard errors to keep its weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,71 +72,63 @@ class Fit:
     """The fitted model.
 
     Attributes:
-        time, freq: correlations at lags 0, 1, ..., with the power in `freq`. Without a time axis,
-            `time` holds the relative power of each mode.
+        time, freq: correlations at lags 0, 1, ..., with the power in `freq`.
+        modes: the covariance among the modes, of trace 1. Where there are several, `time` is unused.
         noise: the noise variance.
-        filters: for each pattern, noise * K as (mode, pilot, pilot).
+        filters: for each pattern, noise * K as (mode * pilot, mode * pilot).
         evidence: the log-likelihood over that of white noise, for complex samples.
+        energy: the signal's energy in all samples, over the noise variance.
+        groups: how many groups of pilots were seen.
     """
 
     time: NDArray[Any]
     freq: NDArray[Any]
+    modes: NDArray[Any]
     noise: float
     filters: list[NDArray[np.complex128]]
     evidence: float
-
-
-@dataclass
-class Moments:
-    """Sums of y y^H (mode, pilot, pilot) over the groups of each pattern, and how many groups each sums."""
-
-    sums: list[NDArray[np.complex128]]
-    counts: list[float]
+    energy: float
+    groups: float
 
 
 def fit_spectra(
-    patterns: list[Pattern], moments: Moments, spectra: tuple[Axis | None, Axis], noise: float | None, real: bool
+    patterns: Patterns, moments: Moments, spectra: tuple[Axis | None, Axis], noise: float | None, real: bool
 ) -> Fit:
-    """Fit the model to `moments`; a `noise` that is given stays fixed."""
-    modes = len(moments.sums[0])
-    sizes = np.repeat([len(pattern.tones) for pattern in patterns], modes)
-    counts = np.repeat(moments.counts, modes).astype(float)
-    sums = np.concatenate([part.ravel() for part in moments.sums])
-    gram, time_lag, freq_lag = (
-        np.concatenate([np.tile(entries(pattern).ravel(), modes) for pattern in patterns])
-        for entries in (lambda p: p.gram, lambda p: p.times[:, None] - p.times, lambda p: p.tones[:, None] - p.tones)
+    """Fit the model to `moments`; a `noise` that is given stays fixed. Without a time axis, modes take its place."""
+    modes, (time_axis, freq_axis) = patterns.modes, spectra
+    joint = [part.reshape(modes, len(part) // modes, modes, -1) for part in moments.sums]
+    turn = np.linalg.eigh(sum(part.trace(0, 1, 3) for part in joint))[1]
+    sums = np.concatenate([np.einsum("am,apbq,bm->mpq", turn.conj(), part, turn).ravel() for part in joint])
+    freq_bumps, freq_shift = _centred(freq_axis, patterns.freq, sums * patterns.gram, real)
+    along_time = np.eye(modes, dtype=complex), patterns.mode, np.full(modes, 1 / modes)
+    if time_axis is not None:
+        time_bumps, time_shift = _centred(time_axis, patterns.time, sums * patterns.gram, real)
+        along_time = time_bumps, patterns.time.index, time_axis.start
+    along_freq = freq_bumps, patterns.freq.index, freq_axis.start
+    counts, groups = np.repeat(moments.counts, modes), float(moments.counts.sum())
+    time, freq, noise, inverses, evidence, energy = _ascend(
+        patterns.sizes, counts, sums, patterns.gram, *along_time, *along_freq, noise or 0.0, _DOUBT / groups**0.5
     )
-    coupled = gram != 0
-    time_axis, freq_axis = spectra
-    freq_bumps, freq_index, freq_shift = _centred(freq_axis, freq_lag * coupled, time_lag, sums * gram, real)
-    if time_axis is None:
-        time_bumps, time_start = np.eye(modes, dtype=complex), np.full(modes, 1 / modes)
-        time_index = np.repeat(np.arange(len(sizes)) % modes, sizes**2)
-    else:
-        time_bumps, time_index, time_shift = _centred(time_axis, time_lag * coupled, freq_lag, sums * gram, real)
-        time_start = time_axis.start
-    time_weights, freq_weights, noise, filters, evidence = _ascend(
-        sizes, counts, sums, gram, time_bumps, time_index, time_start, freq_bumps, freq_index, freq_axis.start, noise or 0.0
-    )
-    time = time_weights if time_axis is None else time_axis.lags @ time_weights * time_shift
-    freq = freq_axis.lags @ freq_weights * freq_shift
-    parts = np.split(filters, np.cumsum([part.size for part in moments.sums])[:-1])
-    filters = [part.reshape(like.shape) for part, like in zip(parts, moments.sums, strict=True)]
-    return Fit(time.real if real else time, freq.real if real else freq, noise, filters, evidence)
+    filters = [
+        np.einsum("am,mpq,bm->apbq", turn, part.reshape(modes, len(like) // modes, -1), turn.conj()).reshape(like.shape)
+        for part, like in zip(np.split(inverses, patterns.ends[:-1]), moments.sums, strict=True)
+    ]
+    among_modes = (turn * time) @ turn.conj().T if time_axis is None else turn
+    time, freq = time if time_axis is None else time_axis.lags @ time * time_shift, freq_axis.lags @ freq * freq_shift
+    if real:
+        time, freq = time.real, freq.real
+    return Fit(time, freq, among_modes, noise, filters, evidence, energy, groups)
 
 
-def _centred(axis: Axis, lag: Index, across: Index, products: NDArray[Any], real: bool) -> tuple[Any, Index, Any]:
-    """The bumps moved to the mean frequency (lag, bump), each entry's row in them, and the shift by lag."""
-    reach = int(lag.max())
-    seen = np.bincount(lag + reach, minlength=2 * reach + 1) > 0
-    lags, mean = np.flatnonzero(seen) - reach, 0.0
-    if reach and not real and len(axis.start) > 1:
-        step = lags[lags > 0][0]
-        turn = np.angle(products[(lag == step) & (across == 0)].sum()) / (2 * np.pi)
-        mean = ((turn - axis.lowest) % 1 + axis.lowest) / step
-    shift = np.exp(2j * np.pi * mean * np.arange(len(axis.lags)))
-    table = axis.lags[abs(lags)] * shift[abs(lags), None]
-    return np.where(lags[:, None] < 0, table.conj(), table), (np.cumsum(seen) - 1)[lag + reach], shift
+def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that shift at lags 0, 1, ..."""
+    mean = 0.0
+    if lags.step and not real and len(axis.start) > 1:
+        turn = cmath.phase(products[lags.neighbours].sum()) / (2 * np.pi)
+        mean = ((turn - axis.lowest) % 1 + axis.lowest) / lags.step
+    shift, distance = np.exp(2j * np.pi * mean * np.arange(len(axis.lags))), abs(lags.values)
+    table = axis.lags[distance] * shift[distance, None]
+    return np.where(lags.values[:, None] < 0, table.conj(), table), shift
 
 
 @kernel
@@ -195,15 +171,17 @@ def _mix(table: NDArray[np.complex128], weights: NDArray[np.float64]) -> NDArray
 
 
 @kernel
-def _reweigh(weights: NDArray[np.float64], table: NDArray[np.complex128], traces: NDArray[np.complex128]) -> None:
+def _reweigh(weights: NDArray[np.float64], table: NDArray[np.complex128], traces: NDArray[np.complex128], doubt: float) -> None:
     """Multiply each bump's weight by the ratio of its two traces, which are given by lag."""
+    strongest = np.argmax(weights)
     for bump in range(len(weights)):
         seen = expected = 0.0
         for lag in range(len(table)):
             seen += (table[lag, bump] * traces[0, lag]).real
             expected += (table[lag, bump] * traces[1, lag]).real
         if expected > 0:
-            weights[bump] = max(weights[bump] * min(max(seen / expected, 0.1), 10.0), 1e-30)
+            ratio = seen / expected / (1 + doubt * (weights[bump] < 0.1 * weights[strongest]))
+            weights[bump] = max(weights[bump] * min(max(ratio, 0.1), 10.0), 1e-30)
 
 
 @kernel
@@ -219,6 +197,7 @@ def _ascend(
     freq_index: Index,
     freq_start: NDArray[Any],
     known_noise: float,
+    doubt: float,
 ) -> Any:
     """The updates, on the matrices of all patterns and modes laid end to end."""
     energy = samples = sent = 0.0
@@ -232,7 +211,7 @@ def _ascend(
     time_weights, freq_weights = time_start.copy(), freq_start * (0.7 * power * samples / sent)
     noise = max(known_noise or 0.3 * power, power / MAX_SNR)
     inverse, first, second = np.empty_like(sums), np.empty_like(sums), np.empty_like(sums)
-    likelihood = -np.inf
+    likelihood = before = -np.inf
     for iteration in range(_ITERATIONS + 1):
         time, freq = _mix(time_bumps, time_weights), _mix(freq_bumps, freq_weights)
         by_time, by_freq = np.zeros((2, len(time)), np.complex128), np.zeros((2, len(freq)), np.complex128)
@@ -257,11 +236,13 @@ def _ascend(
                     by_time[row, t] += trace * gram[e] * freq[f]
                     by_freq[row, f] += trace * gram[e] * time[t]
             at += n * n
-        if iteration == _ITERATIONS:
+        if iteration == _ITERATIONS or (iteration > 20 and abs(likelihood - before) < 0.02):
             break
-        _reweigh(freq_weights, freq_bumps, by_freq)
-        _reweigh(time_weights, time_bumps, by_time)
+        before = likelihood
+        _reweigh(freq_weights, freq_bumps, by_freq, doubt)
+        _reweigh(time_weights, time_bumps, by_time, 0.0)
         time_weights /= time_weights.sum()
         if not known_noise:
             noise = max(noise * max(seen / expected, 0.1), power / MAX_SNR)
-    return time_weights, freq_weights, noise, inverse * noise, likelihood + samples * (np.log(power) + 1)
+    evidence = likelihood + samples * (np.log(power) + 1)
+    return time_weights, freq_weights, noise, inverse * noise, evidence, max(energy / noise - samples, 1e-9)

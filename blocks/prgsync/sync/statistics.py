@@ -5,15 +5,18 @@ read from the pilots' directions that the channel does not reach, and the spectr
 with the disturbed antennas and PRGs turned down.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.sync.jit import kernel
+from prgsync.sync.patterns import Moments, moments, residuals
 from prgsync.sync.prior import Covariance, Prior, axes
 from prgsync.sync.sounding import Sounding
-from prgsync.sync.spectrum import MAX_SNR, Axis, Fit, Moments, Pattern, fit_spectra
+from prgsync.sync.spectrum import MAX_SNR, Axis, Fit, fit_spectra
 
 _ROUNDS = 8
 
@@ -26,50 +29,58 @@ class Statistics:
         prior: the correlations; its own power is not used.
         power: E|h|^2.
         noise: (rx,) the noise variance.
+        level: filters are planned for a signal-to-noise ratio of 2^level.
         excess: (PRG,) the factor by which each PRG is noisier, or None where none is.
-        learned: whether the prior was learned.
         report: what was found.
+        source: what a learned prior was fitted to, and the fit.
     """
 
     prior: Prior
     power: float
     noise: NDArray[np.float64]
+    level: int
     excess: NDArray[np.float64] | None = None
-    learned: bool = False
     report: dict[str, Any] = field(default_factory=dict)
+    source: tuple[Moments, Fit] | None = None
 
 
 def told(sounding: Sounding, noise_var: float, prior: Prior) -> Statistics:
     """The caller's statistics. A noise variance of 0 counts as the least that the arithmetic resolves."""
     power = prior.power / sounding.unit**2
-    return Statistics(prior, power, np.full(sounding.shape[2], max(noise_var / sounding.unit**2, power / MAX_SNR)))
+    noise = np.full(sounding.shape[2], max(noise_var / sounding.unit**2, power / MAX_SNR))
+    return Statistics(prior, power, noise, _level(power, noise))
 
 
 def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> Statistics:
     """Estimate whichever of the two is None."""
-    patterns, rx = sounding.patterns(), sounding.shape[2]
+    (patterns, samples), rx, count = sounding.patterns(), sounding.shape[2], sounding.tiling.count
     known = None if noise_var is None else max(noise_var / sounding.unit**2, 1e-30)
-    alive = np.any([pattern.data.any(axis=(0, 1, 2)) for pattern in patterns], axis=0)
-    level, excess = np.ones(rx), np.ones(sounding.tiling.count)
-    spectra = _spectra(sounding, prior)
+    spectra, level, excess = _spectra(sounding, prior), np.ones(rx), np.ones(count)
+    weights = np.ones((count, rx))
     for _ in range(_ROUNDS):
-        turn, turned, moments = _moments(patterns, alive / level, 1 / excess)
-        fit = fit_spectra(patterns, moments, spectra, known, sounding.real)
-        found = noise_profile(*residuals(patterns, turned, fit.filters, len(excess)), alive, known is None)
-        settled = all(abs(np.log(new / old)).max() < 0.25 for new, old in zip(found, (level, excess), strict=True))
-        if settled or not alive.any():
+        sums = moments(patterns, samples, weights)
+        fit = fit_spectra(patterns, sums, spectra, known, sounding.real)
+        energy, expected = residuals(patterns, samples, fit.filters, count)
+        found = _noise_profile(energy, expected, known is None)
+        # What is exactly 0 is switched off, not quiet.
+        new_weights = (energy > 0) / (found[1][:, None] * found[0])
+        if np.all(abs(new_weights - weights)[expected > 0] <= 0.25 * weights[expected > 0]):
             break
-        level, excess = found
-    report: dict[str, Any] = {"signal": bool(alive.any() and fit.evidence > (12 + 6 * rx) * (1 + sounding.real))}
-    noise = fit.noise * level
-    disturbed = excess if (excess > 1).any() else None
-    if prior is not None:
+        (level, excess), weights = found, new_weights
+    report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > (12 + 6 * rx) * (1 + sounding.real))}
+    if prior is None:
+        power = fit.freq[0].real / patterns.modes / np.mean(1 / level)
+    else:
         power = prior.power / sounding.unit**2
-        return Statistics(prior, power, np.maximum(noise, power / MAX_SNR), disturbed, False, report)
-    modes = (turn * fit.time) @ turn.conj().T if spectra[0] is None else np.ones((1, 1))
-    prior, found_in_prior = sounding.learned_prior(Covariance(fit.time), Covariance(fit.freq), modes)
-    power = fit.freq[0].real * modes.diagonal().real.mean() / np.mean(1 / level[alive | ~alive.any()])
-    return Statistics(prior, power, np.maximum(noise, power / MAX_SNR), disturbed, True, report | found_in_prior)
+    noise, disturbed = np.maximum(fit.noise * level, power / MAX_SNR), excess if excess.max() > 1 else None
+    if prior is not None:
+        return Statistics(prior, power, noise, _level(power, noise), disturbed, report)
+    prior, found_in_prior = sounding.learned_prior(fit)
+    return Statistics(prior, power, noise, _level(power, noise), disturbed, report | found_in_prior, (sums, fit))
+
+
+def _level(power: float, noise: NDArray[Any]) -> int:
+    return round(math.log2(max(power / noise.min(), 1e-6)))
 
 
 def _spectra(sounding: Sounding, prior: Prior | None) -> tuple[Axis | None, Axis]:
@@ -85,51 +96,49 @@ def _spectra(sounding: Sounding, prior: Prior | None) -> tuple[Axis | None, Axis
     return time, freq
 
 
-def _moments(patterns: list[Pattern], by_antenna: NDArray[Any], by_prg: NDArray[Any]) -> tuple[Any, Any, Moments]:
-    """The unitary that decorrelates the modes, each pattern's data in that basis, and its weighted moments."""
-    weights = [np.sqrt(by_prg[pattern.prg, None] * by_antenna) for pattern in patterns]
-    data = [(p.data * w).reshape(-1, w.size) for p, w in zip(patterns, weights, strict=True)]
-    modes = len(patterns[0].data)
-    joint = [(x @ x.conj().T).reshape(modes, len(x) // modes, modes, -1) for x in data]
-    turn = np.linalg.eigh(sum(np.einsum("apbp->ab", part) for part in joint))[1]
-    sums = [np.einsum("am,apbq,bm->mpq", turn.conj(), part, turn) for part in joint]
-    turned = [(turn.conj().T.astype(np.complex64) @ p.data.reshape(modes, -1)).reshape(p.data.shape) for p in patterns]
-    return turn, turned, Moments(sums, [max(np.count_nonzero(w), 1) for w in weights])
-
-
-def residuals(
-    patterns: list[Pattern], data: list[NDArray[Any]], filters: list[NDArray[Any]], count: int
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The energy (PRG, rx) that the filters leave of the data, and what unit noise would leave (PRG,)."""
-    energy, expected = np.zeros((count, data[0].shape[3])), np.zeros(count)
-    for pattern, samples, matrix in zip(patterns, data, filters, strict=True):
-        left = (matrix.astype(np.complex64) @ samples.reshape(*samples.shape[:2], -1)).view(np.float32)
-        squares = np.einsum("mpn,mpn->n", left, left)
-        np.add.at(energy, pattern.prg, (squares[::2] + squares[1::2]).reshape(samples.shape[2:]))
-        expected += np.bincount(pattern.prg, minlength=count) * np.einsum("mpp->", matrix).real
-    return energy, expected
-
-
-def noise_profile(
-    energy: NDArray[Any], expected: NDArray[Any], alive: NDArray[np.bool_], by_antenna: bool
-) -> tuple[NDArray[Any], NDArray[Any]]:
+@kernel
+def _noise_profile(energy: NDArray[Any], expected: NDArray[Any], by_antenna: bool) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each antenna's relative noise level (rx,) and each PRG's excess (PRG,); 1 unless plainly otherwise."""
-    level, excess = np.ones(len(alive)), np.ones(len(energy))
-    seen = (expected > 0.05) & energy.any(axis=1)
-    if not seen.any():
-        return level, excess
-    each, freedom = energy[seen][:, alive] / expected[seen, None] + 1e-37, expected[seen]
-    relative = each / np.sort(each, axis=0)[(len(each) - 1) // 2]
-    ratio = np.maximum(relative.mean(axis=1) / _plain(freedom * alive.sum()), relative.max(axis=1) / _plain(freedom))
-    quiet = ratio < 1
-    excess[seen] = np.where(quiet, 1, 2 ** np.ceil(np.log2(relative.mean(axis=1).clip(1.01))))
-    if by_antenna and quiet.any():
-        mean = freedom[quiet] @ each[quiet]
-        if mean.max() > mean.min() * _plain(freedom[quiet].sum()):
-            level[alive] = mean / np.median(mean)
+    count, rx = energy.shape
+    typical, level, excess = np.zeros(rx), np.ones(rx), np.ones(count)
+    for r in range(rx):
+        each = [energy[i, r] / expected[i] for i in range(count) if energy[i, r] > 0 and expected[i] > 0.05]
+        typical[r] = _lower_median(np.array(each)) if len(each) else 0.0
+    alive = np.count_nonzero(typical)
+    sums, freedom = np.zeros(rx), 1e-30
+    for i in range(count):
+        if expected[i] > 0.05 and alive:
+            mean = largest = 0.0
+            for r in range(rx):
+                relative = energy[i, r] / (expected[i] * typical[r]) if typical[r] else 0.0
+                mean, largest = mean + relative / alive, max(largest, relative)
+            if mean > _plain(expected[i] * alive) or largest > _plain(expected[i]):
+                excess[i] = 2 ** np.ceil(np.log2(max(mean, 1.01)))
+            elif mean:
+                freedom += expected[i]
+                for r in range(rx):
+                    sums[r] += energy[i, r]
+    lowest = np.inf
+    for r in range(rx):
+        lowest = min(lowest, sums[r] or np.inf)
+    for r in range(rx):
+        if by_antenna and sums[r] and sums.max() > lowest * _plain(freedom):
+            level[r] = sums[r] / lowest
     return level, excess
 
 
-def _plain(freedom: Any) -> Any:
+@kernel
+def _lower_median(values: NDArray[Any]) -> float:
+    low, high = values.min(), values.max()
+    for _ in range(24):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
+        middle, below = np.sqrt(low * high), 0
+        for value in values:
+            below += value <= middle
+        low, high = (low, middle) if 2 * below >= len(values) else (middle, high)
+    return high
+
+
+@kernel
+def _plain(freedom: float) -> float:
     """A ratio that a mean of that many squares almost never reaches by chance."""
     return 1.4 + 6 / np.sqrt(freedom) + 12 / freedom

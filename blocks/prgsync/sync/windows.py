@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync.batch import Matrices
-from prgsync.sync.model import Model
-from prgsync.sync.patches import Patches, add_rows
+from prgsync.sync.jit import kernel
+from prgsync.sync.patches import Patches
 from prgsync.sync.prior import Covariance
 from prgsync.sync.sites import Sites
-from prgsync.sync.tiling import windows
+from prgsync.sync.tiling import Index, windows
 
+WIDEST = 160
+_FLOOR = 3e-3
 _MAX_ROWS = 1100
 _DENSE_PRGS = 400
 
@@ -28,131 +30,118 @@ class Windows(Patches):
         rho: float = 1.0,
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
-        super().__init__(sites, *windows(sites.tiling.grid, size), rho, prior)
-        self.rho = rho
-        self.matrices = [
-            tuple(np.ascontiguousarray(x, np.complex64) for x in (s.vectors.conj().T, s.vectors, s.synthesis))
-            for s in self.spectra
-        ]
+        super().__init__(sites, *windows(sites.tiling.grid, size), _FLOOR, rho, prior)
+        self._vectors, self._synthesis = self.vectors.astype(np.complex64), self.synthesis.astype(np.complex64)
+        self._operator = self.members, self.kind, self._vectors.conj(), self.values
+        self.tracking: tuple[NDArray[np.complex64], ...] | None = None  # Kept here for `start`.
+        self._ones = np.ones_like(self.weights)
 
-    @cached_property
-    def _curvatures(self) -> list[NDArray[Any]]:
-        return [self.pose_curvature(spectrum) for spectrum in self.spectra]
+    def residual(self, aligned: Matrices, scales: NDArray[Any], blend: bool = False) -> tuple[Matrices, float]:
+        """K Y and tr(Y^H K Y) for Y (PRG, ., .), summed over the windows; K Y is blended instead if asked."""
+        return _apply(aligned, scales, *self._operator, self.weights if blend else self._ones, self._vectors, True)
+
+    def estimate(self, aligned: Matrices, scales: NDArray[Any]) -> Matrices:
+        """E[c | Y], blended over the windows."""
+        return _apply(aligned, scales, *self._operator, self.weights, self._synthesis, False)[0]
+
+    def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[Matrices, Matrices]:
+        """What each PRG alone adds to its blended residual and estimate: K_ii z_i and W_ii z_i as (PRG, ., d)."""
+        count, size, _, d = z.shape
+        gains = scales[:, None] / (scales[:, None] * self.values[:, None, None] + 1)
+        shape = len(self.values), -1, 1, size, self.values.shape[1]
+        right, terms = self._vectors.reshape(shape).conj().swapaxes(3, 4), []
+        for left, gain in ((self._vectors, gains * self.values[:, None, None]), (self._synthesis, gains)):
+            blocks = (left.reshape(shape) * gain[:, :, :, None].astype(np.float32)) @ right
+            terms.append((self.average(blocks) @ z.swapaxes(1, 2)).swapaxes(1, 2))
+        return (z - terms[0]).reshape(count, -1, d), terms[1].reshape(count, -1, d)
 
     @cached_property
     def pose_stiffness(self) -> float:
-        """The typical Fisher information of one pose while the others are held."""
-        return float(np.mean([curvature.trace() / len(curvature) for curvature in self._curvatures]))
-
-    @cached_property
-    def pose_freedom(self) -> NDArray[Any]:
-        return super().pose_freedom()
+        """The mean Fisher information of one pose while the others are held."""
+        return float(self.pose_curvatures[0].diagonal(0, 1, 2)[self.kind].mean())
 
     @cached_property
     def newton_step(self) -> Callable[[NDArray[np.float32]], NDArray[np.float32]]:
         """Multiplies (PRG, n) by the inverse of the poses' expected Hessian."""
-        count = self.sites.tiling.count
-        ridge = 0.5 + 1e-6 * self.pose_stiffness
-        blocks = [
-            (members, curvature)
-            for spectrum, curvature in zip(self.spectra, self._curvatures, strict=True)
-            for members in self.members[spectrum.patches]
-        ]
+        count, ridge = self.sites.tiling.count, 0.5 + 1e-6 * self.pose_stiffness
+        entries = self.pose_curvatures[0][self.kind].ravel()
+        places = (self.members[:, :, None] * count + self.members[:, None]).ravel()
         if count <= _DENSE_PRGS:
-            hessian = ridge * np.eye(count)
-            for members, curvature in blocks:
-                hessian[members[:, None], members] += curvature
-            return np.linalg.inv(hessian).astype(np.float32).dot
-        from scipy.sparse import coo_matrix, identity
+            hessian = np.bincount(places, entries, count * count)
+            hessian[:: count + 1] += ridge
+            return np.linalg.inv(hessian.reshape(count, count)).astype(np.float32).dot
+        from scipy.sparse import csc_matrix, identity
         from scipy.sparse.linalg import splu
 
-        members = np.array([members for members, _ in blocks])
-        rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None])
-        sparse = coo_matrix((np.ravel([block for _, block in blocks]), (rows.ravel(), columns.ravel())))
-        factor = splu((sparse + ridge * identity(count)).tocsc())
+        # Faint ties are dropped, which keeps the factor sparse, and the diagonal is raised to cover them.
+        rows, columns = np.divmod(places, count)
+        faint = abs(entries) < 1e-4 * self.pose_stiffness
+        entries = np.where(faint, entries + abs(entries), entries)
+        sparse = csc_matrix((entries, (rows, np.where(faint, rows, columns)))) + ridge * identity(count, format="csc")
+        factor = splu(sparse, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
         return lambda gradient: np.ascontiguousarray(factor.solve(gradient.astype(float)), np.float32)
 
 
-def window_size(sites: Sites, length: int) -> tuple[int, int]:
-    """A window `length` PRGs long, or the nearest one whose matrices stay small."""
-    rows, columns = sites.tiling.grid
-    area = max(_MAX_ROWS // sites.size, 3)
-    short = min(rows, columns, length, max(int(area**0.5), 2))
-    long = min(max(rows, columns), length, max(area // short, 2))
+def window_size(sites: Sites, wanted: tuple[int, int]) -> tuple[int, int]:
+    """`wanted` PRGs along time and frequency, cut to the grid and to a size whose matrices stay small."""
+    rows, columns = map(min, sites.tiling.grid, wanted)
+    area = max(_MAX_ROWS // sites.size, 4)
+    short = min(rows, columns, int(area**0.5))
+    long = min(max(rows, columns), area // short)
     return (short, long) if rows <= columns else (long, short)
 
 
 def widest_windows(sites: Sites) -> Windows:
-    """Windows as wide as the prior's correlation makes worthwhile."""
+    """Windows as wide as the prior's correlation makes worthwhile: twice its reach."""
+
+    def length(axis: Covariance, step: int) -> int:
+        reach = np.flatnonzero(abs(axis.at(np.arange(len(axis)), np.zeros(1, int))) > 0.1).max(initial=0)
+        return int(np.clip(2 * reach // step, 24 if min(sites.tiling.grid) == 1 else 6, WIDEST))
 
     def build() -> Windows:
-        along = 1 if sites.tiling.grid[1] >= sites.tiling.grid[0] else 0
-        axis, step = (sites.time, sites.freq)[along], sites.tiling.prg[along]
-        far = abs(axis.at(np.arange(min(16 * step, len(axis) - 1), len(axis)), np.zeros(1, int)))
-        return Windows(sites, window_size(sites, 160 if far.max() > 0.1 else 32))
+        symbols, subcarriers = sites.tiling.prg
+        return Windows(sites, window_size(sites, (length(sites.time, symbols), length(sites.freq, subcarriers))))
 
     return sites.remember("widest", build)
 
 
-class Filter:
-    """The windows' filter for the column variances of one model. Arrays are (PRG, ., .) and contiguous."""
-
-    def __init__(self, windows: Windows, model: Model) -> None:
-        self.windows = windows
-        self._scales = np.repeat(model.scales, model.layers)
-        self._shape = model.rows.shape
-        self._kept = [1 / (s.values[:, None] * self._scales + 1) for s in windows.spectra]
-        self._passed = [(1 - kept).astype(np.float32) for kept in self._kept]
-        self._overlap = [(np.sqrt(kept * (1 - kept))).astype(np.float32) for kept in self._kept]
-
-    def _each_kind(self, aligned: Matrices) -> Any:
-        windows = self.windows
-        for kind, (spectrum, matrices) in enumerate(zip(windows.spectra, windows.matrices, strict=True)):
-            whole = len(windows.members) == 1
-            stacked = aligned if whole else aligned[windows.members[spectrum.patches]]
-            stacked = stacked.reshape(len(spectrum.patches), -1, self._shape[2])
-            yield kind, stacked, matrices[0] @ stacked
-
-    def _merge(self, parts: list[Matrices], like: Matrices, blend: bool) -> Matrices:
-        windows = self.windows
-        if len(windows.members) == 1:
-            return parts[0].reshape(like.shape)
-        out = np.zeros_like(like)
-        for part, (targets, _, weights) in zip(parts, windows._shares, strict=True):
-            rows = part.reshape(len(targets), -1).view(np.float32)
-            weights = weights if blend else np.ones_like(weights)
-            add_rows(out.reshape(len(out), -1).view(np.float32), targets, np.arange(len(targets)), weights, rows)
-        return out
-
-    def residual(self, aligned: Matrices, blend: bool = False) -> tuple[Matrices, float]:
-        """K Y and tr(Y^H K Y), summed over the windows."""
-        parts, cost = [], 0.0
-        for kind, stacked, projected in self._each_kind(aligned):
-            parts.append(stacked - self.windows.matrices[kind][1] @ (projected * self._passed[kind]))
-            # K = K^2 + (K - K^2) avoids subtracting two large sums.
-            projected *= self._overlap[kind]
-            cost += float(np.vdot(parts[-1], parts[-1]).real + np.vdot(projected, projected).real)
-        return self._merge(parts, aligned, blend), cost
-
-    def blended_residual(self, aligned: Matrices) -> Matrices:
-        return self.residual(aligned, True)[0]
-
-    def estimate(self, aligned: Matrices) -> Matrices:
-        """E[c | Y], blended over the windows."""
-        parts = [
-            self.windows.matrices[kind][2] @ (projected * (self._scales * self._kept[kind]).astype(np.float32))
-            for kind, _, projected in self._each_kind(aligned)
-        ]
-        return self._merge(parts, aligned, True)
-
-    def own_terms(self, z: NDArray[np.complex64]) -> tuple[Matrices, Matrices]:
-        """What each PRG alone adds to its blended residual and estimate: K_ii z_i and W_ii z_i as (PRG, ., d)."""
-        count, size, _, d = z.shape
-        terms = []
-        for which, gains in ((1, self._passed), (2, [self._scales * kept for kept in self._kept])):
-            blocks = []
-            for matrices, gain in zip(self.windows.matrices, gains, strict=True):
-                left, right = (x.reshape(-1, 1, size, len(gain)) for x in (matrices[which], matrices[1]))
-                blocks.append((left * gain[:, ::d].T[:, None].astype(np.float32)) @ right.conj().swapaxes(2, 3))
-            terms.append((self.windows.average(blocks) @ z.swapaxes(1, 2)).swapaxes(1, 2))
-        return (z - terms[0]).reshape(count, -1, d), terms[1].reshape(count, -1, d)
+@kernel
+def _apply(
+    aligned: Matrices,
+    scales: NDArray[Any],
+    members: Index,
+    kinds: Index,
+    conjugates: NDArray[Any],
+    values: NDArray[Any],
+    weights: NDArray[Any],
+    outer: NDArray[Any],
+    residual: bool,
+) -> tuple[Matrices, float]:
+    """Y - Q diag(s l / (s l + 1)) Q^H Y with its cost, or else outer diag(s / (s l + 1)) Q^H Y."""
+    rows = aligned.reshape(len(aligned), -1).view(np.float32)
+    out, cost = np.zeros_like(rows), 0.0
+    stacked = np.empty((members.shape[1], rows.shape[1]), np.float32)
+    for window, kind in enumerate(kinds):
+        for j, prg in enumerate(members[window]):
+            for e in range(rows.shape[1]):
+                stacked[j, e] = rows[prg, e]
+        projected = np.dot(conjugates[kind].T, stacked.view(np.complex64).reshape(outer.shape[1], -1))
+        parts = projected.view(np.float32).reshape(len(projected), len(scales), -1)
+        for k, value in enumerate(values[kind]):
+            for c, scale in enumerate(scales):
+                kept = 1 / (scale * value + 1)
+                gain, energy = np.float32(scale * kept * (value if residual else 1.0)), np.float32(0)
+                for e in range(parts.shape[2]):
+                    energy += parts[k, c, e] ** 2
+                    parts[k, c, e] *= gain
+                cost += energy * kept * (1 - kept)  # K = K^2 + (K - K^2) subtracts no large sums.
+        smooth = np.dot(outer[kind], projected).reshape(len(stacked), -1).view(np.float32)
+        own, sign = (np.float32(1), np.float32(-1)) if residual else (np.float32(0), np.float32(1))
+        for j, prg in enumerate(members[window]):
+            weight, energy = weights[window, j], np.float32(0)
+            for e in range(rows.shape[1]):
+                part = own * stacked[j, e] + sign * smooth[j, e]
+                energy += part * part
+                out[prg, e] += weight * part
+            cost += energy
+    return out.view(np.complex64).reshape(aligned.shape), cost
