@@ -9,7 +9,7 @@ parameters:
   dtype: string
   default: "'nmse_db'"
 - id: length
-  label: Item length
+  label: Length
   dtype: int
   default: "1"
 inputs:
@@ -18,17 +18,16 @@ inputs:
 outputs:
 - domain: stream
   dtype: float
-  vlen: "${ length }"
 asserts:
 - "${ 1 <= length <= 8192 }"
 templates:
   imports: "from prgsync.bridges.gnuradio import Trace"
   make: "Trace(self, ${figure}, ${length})"
 documentation: |
-  Turn one of a probe's figures into a float stream, with one item for each frame.
+  Turn one of a probe's figures into a float stream: for each frame, the latest values, oldest first.
 
-  With one value in each item it suits a Number Sink or a File Sink. A longer item holds the latest values, oldest first, which scroll through a Vector Sink of that size.
+  A length of 1 suits a Number Sink or a File Sink. More values scroll through a Time Sink whose number of points equals the length.
 
   Figure: Figure, such as nmse_db, evm_db or ber.
-  Item length: Item length, in values. From 1 to 8192.
+  Length: Length, in values for each frame. From 1 to 8192.
 file_format: 1

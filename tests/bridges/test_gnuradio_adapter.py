@@ -16,17 +16,28 @@ from prgsync import (
     CallbackSink,
     CollectSink,
     CsvSink,
+    Equalizer,
+    EvmProbe,
     FileSink,
     FileSource,
     Flowgraph,
     Frame,
     InputError,
     MseProbe,
+    NrChannel,
+    NrSource,
     NullSink,
+    OfdmDemodulator,
+    OfdmModulator,
     PaperChannel,
     PaperSource,
+    Pdsch,
+    PerfectCsi,
+    SampleSink,
+    SampleSource,
     Source,
     ZmqSink,
+    ZmqSource,
     param,
 )
 from radio import WAIT_S, Foreign, chain, finish, gr, pmt
@@ -130,6 +141,35 @@ def test_branches_end_by_themselves_with_every_frame(top):
     top.run()
     assert seqs(plain) == seqs(doubled) == seqs(turned)[::-1] == list(range(200))
     assert doubled.frames[7].samples[0, 0, 0, 0] == 14 + 4j
+
+
+def test_the_shipped_blocks_give_the_numbers_of_direct_calls(top, tmp_path):
+    pdsch = Pdsch(4, 2)
+
+    def chains(tag):
+        frames, samples = (f"ipc://{tmp_path}/{tag}{number}" for number in range(2))
+        recording = tmp_path / f"{tag}.prgs"
+        return [
+            (NrSource(pdsch, frames=3), NrChannel(), ZmqSink(frames)),
+            (ZmqSource(frames), PerfectCsi(), Equalizer(), EvmProbe(), CollectSink()),
+            (NrSource(pdsch, frames=3), NrChannel(), OfdmModulator(), SampleSink(samples, vlen=2)),
+            (SampleSource(samples, vlen=2, samples=3 * 1920), OfdmDemodulator(pdsch, 0), FileSink(recording)),
+        ]
+
+    native, plain, direct = chains("a"), chains("b"), Flowgraph()
+    for ours, twins in zip(native, plain, strict=True):
+        chain(top, *ours)
+        direct.connect(*twins)
+    top.run()
+    direct.run("direct")
+    results = []
+    for made in (native, plain):
+        replay, slots = gr.top_block(), CollectSink()
+        chain(replay, FileSource(made[3][-1].path), slots)
+        replay.run()
+        results.append([frame.samples for frame in made[1][-1].frames + slots.frames])
+    assert len(results[0]) == 6
+    np.testing.assert_allclose(*results, atol=1e-5)
 
 
 def test_a_second_run_repeats_the_first(top):
@@ -282,9 +322,9 @@ def test_ctrl_c_ends_a_run_whose_sink_waits_for_a_peer(top):
 
 def test_a_stream_that_has_ended_does_not_hold_the_source(top):
     *_, probe = chain(top, PaperSource(frames=60), PaperChannel(), MseProbe())
-    trace, values = bridge.Trace(top, length=4096), blocks.vector_sink_f(4096)
+    trace, values = bridge.Trace(top, length=4096), blocks.vector_sink_f()
     top.msg_connect(probe, "figures", trace, "in")
-    top.connect(trace, blocks.head(4 * 4096, 2), values)
+    top.connect(trace, blocks.head(4, 2 * 4096), values)
     top.run()
     assert probe.block.frames == 60 and len(values.data()) == 2 * 4096
 
@@ -295,7 +335,7 @@ def test_a_probe_prints_its_summary_and_feeds_streams(top, capsys, tmp_path):
 
     probe = bridge.Adapter(top, MseProbe(name="raw"), print_summary=True)
     chain(top, *link(), probe, CsvSink(tmp_path / "rows.csv"))
-    single, window = blocks.vector_sink_f(), blocks.vector_sink_f(5)
+    single, window = blocks.vector_sink_f(), blocks.vector_sink_f()
     for length, sink in ((1, single), (5, window)):
         trace = bridge.Trace(top, "nmse_db", length)
         top.msg_connect(probe, "figures", trace, "in")

@@ -9,7 +9,17 @@ import numpy as np
 import pytest
 
 from peers import need
-from prgsync import CollectSink, Frame, InputError, PaperChannel, PaperSource, ZmqSink, ZmqSource, estimate
+from prgsync import (
+    CollectSink,
+    Frame,
+    InputError,
+    PaperChannel,
+    PaperSource,
+    Prior,
+    ZmqSink,
+    ZmqSource,
+    estimate,
+)
 from prgsync.wire import pmt as our_pmt
 from prgsync.wire.links import Sender
 from radio import WAIT_S, Foreign, chain, gr, pmt
@@ -46,15 +56,6 @@ def running(thing):
         getattr(thing, "wait", lambda: None)()
 
 
-def greet(feeder, answered):
-    """Send until `answered` says that a frame got through: PUB drops what precedes the subscription."""
-    for _ in range(20 * WAIT_S):
-        feeder.send(stock_pdu(grid(0), greeting=True))
-        if answered(0.05):
-            return
-    pytest.fail("the subscription never arrived")
-
-
 @patterns
 def test_from_our_sink_to_a_stock_source(pattern):
     with running(ZmqSink(ANY_PORT, pattern, peers=1)) as sink:
@@ -83,7 +84,8 @@ def test_from_a_stock_sink_to_our_source(pattern):
 
     with running(top), ThreadPoolExecutor() as pool:
         receiver = pool.submit(receive)
-        greet(feeder, lambda seconds: got.arrived(1, seconds))
+        while not got.arrived(1, 0.05) and not receiver.done():  # PUB drops what precedes the subscription
+            feeder.send(stock_pdu(grid(0), greeting=True))
         for number in range(10):
             feeder.send(stock_pdu(grid(number), number=number))
         feeder.send(pmt.cons(pmt.to_pmt({"end": True, "count": 0}), pmt.make_f32vector(0, 0)))
@@ -98,24 +100,24 @@ def test_serve_between_stock_blocks(pattern):
     sender, receiver = gr.top_block(), gr.top_block()
     feeder, stock = chain(sender, Foreign(), STOCK[pattern][0](ANY_PORT))
     source, got = chain(receiver, STOCK[pattern][1](ANY_PORT, 100, True), Foreign())
-    command = [sys.executable, "-m", "prgsync.cli.main", "serve", "--method", "single"]
+    command = [sys.executable, "-m", "prgsync.cli.main", "serve", "--method", "single", "--trust", "all"]
     command += ["--input", stock.last_endpoint(), "--output", ">" + source.last_endpoint()]
     command += ["--input-pattern", pattern, "--output-pattern", pattern]
+    lags = {"time_corr": 0.9 ** np.arange(6), "freq_corr": 0.8 ** np.arange(8)}
+    question = stock_pdu(grid(1), noise_var=0.5, mine="kept", **lags)
     with subprocess.Popen(command) as server, running(sender), running(receiver):
         try:
-            if pattern == "pubsub":
-                greet(feeder, lambda seconds: got.arrived(1, seconds))
-            feeder.send(stock_pdu(grid(1), noise_var=0.5, mine="kept"))
-            count = 1
-            while "mine" not in (answer := pmt.to_python(got.wait_for(count)[count - 1]))[0]:
-                count += 1
+            feeder.send(question)
+            while not got.arrived(1, 0.2):
+                assert server.poll() is None
+                if pattern == "pubsub":  # PUB drops what precedes the subscription
+                    feeder.send(question)
         finally:
             server.terminate()
-    keys, vector = answer
+    keys, vector = pmt.to_python(got.messages[0])
+    wanted = estimate(grid(1), (3, 4), method="single", noise_var=0.5, prior=Prior.from_lags(*lags.values()))
     assert keys["mine"] == "kept" and vector.dtype == np.complex64
-    if pattern != "pubsub":  # greetings teach the server's statistics
-        wanted = estimate(grid(1), (3, 4), method="single", noise_var=0.5).channel
-        np.testing.assert_allclose(vector.reshape(keys["shape"]), wanted, atol=1e-4)
+    np.testing.assert_allclose(vector.reshape(keys["shape"]), wanted.channel, atol=1e-4)
 
 
 def test_adapters_end_a_stream_across_stock_sockets():

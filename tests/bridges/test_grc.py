@@ -24,6 +24,8 @@ def texts(folder):
 def test_the_shipped_files_follow_the_declarations(tmp_path):
     """In a process of its own, where no test has registered a method."""
     subprocess.run([sys.executable, "-m", "prgsync.cli.main", "grc", "generate", "-o", tmp_path], check=True)
+    stale = texts(shipped_folder()).keys() - texts(tmp_path).keys()
+    assert not stale, "delete these files from grc/: their blocks are gone"
     assert texts(shipped_folder()) == texts(tmp_path), "run `prgsync grc generate -o grc`"
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -97,12 +98,13 @@ from live_nmse_grc import live_nmse_grc
 
 class Tap(gr.sync_block):
     def __init__(self, length):
-        super().__init__("tap", [(np.float32, length)] * 2, None)
-        self.values = []
+        super().__init__("tap", [np.float32] * 2, None)
+        self.set_output_multiple(length)
+        self.length, self.values = length, []
 
     def work(self, plotted, _):
         count = min(map(len, plotted))
-        self.values += np.stack([lines[:count, -1] for lines in plotted], 1).tolist()
+        self.values += np.stack([line[self.length - 1 : count : self.length] for line in plotted], 1).tolist()
         return count
 
 def settled():
@@ -126,16 +128,16 @@ slider.setValue(slider.maximum())
 window.findChild(Qt.QComboBox).setCurrentText("single")
 figures.append(settled())
 window.close()
-print("figures", json.dumps(figures))
+print("figures", json.dumps([tap.values[0], *figures]))
 """
 
 
 def test_the_live_plot_follows_the_slider_and_the_chooser(user, tmp_path):
     grcc(user, EXAMPLES / "live_nmse.grc", tmp_path)
     said = python(user, "-c", DRIVE_WINDOW, cwd=tmp_path)
-    (chosen, baseline), (single, at_30_db) = json.loads(re.search("figures (.*)", said)[1])
-    assert baseline == pytest.approx(direct_nmse_db("single", 8, 10), abs=1.5) and chosen < baseline - 1
-    assert at_30_db < baseline - 6 and single == pytest.approx(at_30_db, abs=0.5)
+    first, (chosen, baseline), (single, at_30_db) = json.loads(re.search("figures (.*)", said)[1])
+    assert first == pytest.approx([direct_nmse_db(method, 1, 10) for method in ("auto", "single")], abs=0.01)
+    assert chosen < baseline and at_30_db < baseline - 6 and single == pytest.approx(at_30_db, abs=0.5)
     assert "snr_db must be at least" in said  # logged, since an exception would abort Qt
 
 
@@ -225,3 +227,18 @@ def test_install_keeps_the_users_configuration(tmp_path):
     config.write_text("[grc]\nnot an option\n")
     assert "so it is unchanged" in python(user, *PRGSYNC, "grc", "install", status=2)
     assert config.read_text() == "[grc]\nnot an option\n"
+
+
+def test_open_starts_companion_under_this_python(user, tmp_path):
+    stand_in = tmp_path / "gnuradio-companion"
+    stand_in.write_text("#!/bin/false\nimport sys\nprint(sys.executable, *sys.argv[1:])")
+    stand_in.chmod(0o755)
+    said = python(user | {"PATH": str(tmp_path)}, *PRGSYNC, "grc", "open", "nr_link.grc", cwd=EXAMPLES)
+    assert f"{sys.executable} {EXAMPLES / 'nr_link.grc'}" in said
+    assert "there is no file absent.grc" in python(user, *PRGSYNC, "grc", "open", "absent.grc", status=2)
+
+
+def test_the_manuals_python_flowgraph(user):
+    page = (Path(__file__).parents[2] / "docs/gnuradio.md").read_text()
+    said = python(user, "-c", re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    assert float(re.search(r"NMSE (\S+) dB", said)[1]) < -15

@@ -25,12 +25,12 @@ _ACRONYMS = {"csi", "csv", "evm", "cfo", "mse", "nr", "ofdm", "pdsch", "prg", "r
 _RESERVED = {"id", "alias", "affinity", "comment", "minoutbuf", "maxoutbuf", "context", "loop", "prgsync"}
 _TRACE = (
     Param("nmse_db", "Figure, such as nmse_db, evm_db or ber", name="figure", annotation=str),
-    Param(1, "Item length, in values", low=1, high=8192, name="length", annotation=int),
+    Param(1, "Length, in values for each frame", low=1, high=8192, name="length", annotation=int),
 )
 _TRACE_TEXT = (
-    "Turn one of a probe's figures into a float stream, with one item for each frame.\n\n"
-    "With one value in each item it suits a Number Sink or a File Sink. A longer item holds the latest "
-    "values, oldest first, which scroll through a Vector Sink of that size."
+    "Turn one of a probe's figures into a float stream: for each frame, the latest values, oldest first.\n\n"
+    "A length of 1 suits a Number Sink or a File Sink. More values scroll through a Time Sink whose "
+    "number of points equals the length."
 )
 
 
@@ -126,7 +126,8 @@ class _Form:
 
 
 def _block(cls: type[BlockBase], constructor: str) -> dict[str, Any]:
-    form, lines = _Form(), []
+    form = _Form()
+    lines: list[str] = []
     source, sink, probe = issubclass(cls, Source), issubclass(cls, Sink), hasattr(cls, "summary")
     for name, declared in cls.params.items():
         if Pdsch in declared.types:
@@ -170,7 +171,7 @@ def _trace() -> dict[str, Any]:
         "flags": ["python"],
         "parameters": form.fields,
         "inputs": [{"id": "in", "domain": "message"}],
-        "outputs": [{"domain": "stream", "dtype": "float", "vlen": "${ length }"}],
+        "outputs": [{"domain": "stream", "dtype": "float"}],
         "asserts": form.asserts,
         "templates": {
             "imports": "from prgsync.bridges.gnuradio import Trace",
