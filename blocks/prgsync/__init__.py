@@ -67,7 +67,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'prgsync' has no attribute {name!r}")
-    return getattr(import_module(f"prgsync.{_MODULE_OF[name]}"), name)
+    value = globals()[name] = getattr(import_module(f"prgsync.{_MODULE_OF[name]}"), name)
+    return value
 
 
 def __dir__() -> list[str]:

@@ -10,13 +10,13 @@ from prgsync.nr.downlink import Downlink
 from prgsync.nr.draws import Purpose, gaussian, generator
 from prgsync.nr.fading import TdlFading, antenna_correlation
 from prgsync.nr.field import rotate_prgs
-from prgsync.nr.finite import require_finite
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.precoding import SCHEMES, Precoding
 from prgsync.nr.profiles import PROFILES
 from prgsync.nr.response import ChannelModel, GivenResponses, checked_responses
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
+from prgsync.sync.checks import require_finite
 
 MAX_ANTENNAS = 64
 

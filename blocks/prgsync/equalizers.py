@@ -3,8 +3,8 @@
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.equalize import equalize
-from prgsync.nr.finite import require_finite
 from prgsync.runtime.block import Block
+from prgsync.sync.checks import require_finite
 
 
 class PerfectCsi(Block):

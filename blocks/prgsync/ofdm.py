@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
-from prgsync.nr.finite import require_finite
 from prgsync.nr.ofdm import Carrier, modulate
 from prgsync.nr.pdsch import MAX_RB, Pdsch
 from prgsync.nr.receiver import Receiver, Slot
 from prgsync.nr.tracking import Tracker
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
+from prgsync.sync.checks import require_finite
 
 _MAX_ANTENNAS = 64
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from prgsync.errors import InputError, LinkError, whole_number
 from prgsync.frame import Frame
-from prgsync.nr.finite import require_finite
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
+from prgsync.sync.checks import require_finite
 from prgsync.wire.links import PATTERNS, Interrupted, Link, parse_endpoint
 from prgsync.wire.streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
 from prgsync.wire.tags import Tag

@@ -12,7 +12,7 @@ from prgsync.sync.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
-from prgsync.sync.sounding import numeric_array, require_finite
+from prgsync.sync.checks import numeric_array, require_finite
 
 
 def estimate_pdsch(

@@ -24,8 +24,7 @@ class Antennas:
 
 def independent(noise: NDArray[Any], power: float) -> Antennas:
     """The paper's model: uncorrelated antennas of equal power."""
-    root = np.sqrt(noise).astype(np.complex64)
-    return Antennas(np.diag(1 / root), np.diag(root), power / noise)
+    return Antennas(*_diagonals(noise), power / noise)
 
 
 def correlated(noise: NDArray[Any], power: float, projected: NDArray[np.complex64], strength: NDArray[Any]) -> Antennas:
@@ -46,6 +45,14 @@ def correlated(noise: NDArray[Any], power: float, projected: NDArray[np.complex6
     floor = max(0.5 * doubt, 1e-6 * values[-1], 1e-12)
     mix, unmix = vectors / root[:, None], vectors.conj().T * root
     return Antennas(mix.astype(np.complex64), unmix.astype(np.complex64), values.clip(floor, 10 * MAX_SNR))
+
+
+@kernel
+def _diagonals(noise: NDArray[Any]) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+    mix, unmix = np.zeros((len(noise), len(noise)), np.complex64), np.zeros((len(noise), len(noise)), np.complex64)
+    for r, variance in enumerate(noise):
+        mix[r, r], unmix[r, r] = variance**-0.5, variance**0.5
+    return mix, unmix
 
 
 @kernel

@@ -93,7 +93,7 @@ class _Search:
 
         def fits(score: Score) -> bool:
             misfit, chance = model.misfit(score)
-            return misfit < P['fit'] * leniency * score.totals[1] + 2.5 * chance
+            return misfit < P['fit'] * leniency * score.freedom + 2.5 * chance
 
         if self.explained_by(windows, iterations, fits) or model.sites.tiling.tied:
             return
@@ -102,9 +102,9 @@ class _Search:
             windows = _nearby(model, P['W'], 1 - loss)
             previous = joint.solve(model, windows, previous, P['its'], P['lad'])
             score = self.offer(windows, previous)
-            if score.risk.sum() > risk + self.model.misfit(score)[1]:
+            if score.risk > risk + self.model.misfit(score)[1]:
                 break
-            loss, risk = loss / P['step'], score.risk.sum()
+            loss, risk = loss / P['step'], score.risk
 
     def refine(self, length: int) -> None:
         """Try the best candidate again, with the prior refitted to its alignment."""
@@ -115,7 +115,7 @@ class _Search:
         wideband = best.report["wideband"]
         solution = joint.tied(model, windows) if wideband else joint.solve(model, windows, best, P['its'], P['tol'])
         # The refit follows the noise too, by about one degree of freedom for each direction of the filter.
-        fitted = P['extra'] * windows.values.shape[1] / model.single_score.totals[1]
+        fitted = P['extra'] * windows.values.shape[1] / model.single_score.freedom
         self.offer(windows, replace(solution, variance=solution.variance + fitted * model.single.variance), wideband)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync.jit import kernel
-from prgsync.sync.simd import LANES, conj, load, splat, store
+from prgsync.sync.simd import LANES, conj, lane_sum, load, splat, store
 
 Batch = NDArray[np.float32]
 Matrices = NDArray[np.complex64]
@@ -24,13 +24,21 @@ def empty(blocks: int, rows: int, columns: int) -> Batch:
 
 
 @kernel
+def zeros(blocks: int, rows: int, columns: int) -> Batch:
+    """A batch of zeros."""
+    out = empty(blocks, rows, columns)
+    for n in range(blocks):
+        for i in range(rows):
+            for j in range(columns):
+                store(out, n, i, j, splat(0))
+    return out
+
+
+@kernel
 def gather(matrices: Matrices, index: NDArray[np.int64]) -> Batch:
     """The batch of `matrices[index]`, from a contiguous complex64 array (n, rows, columns)."""
     _, rows, columns = matrices.shape
-    out = empty(-(-len(index) // LANES), rows, columns)
-    for entry in out[-1].reshape(-1, 2 * LANES):
-        for lane in range(2 * LANES):
-            entry[lane] = 0
+    out = zeros(-(-len(index) // LANES), rows, columns)
     source, target = matrices.reshape(len(matrices), -1), out.reshape(len(out), -1, 2 * LANES)
     for i in range(len(index)):
         block, lane, j = np.uint64(i // LANES), np.uint64(i % LANES), np.uint64(index[i])
@@ -137,9 +145,19 @@ def accumulate(total: Batch, term: Batch, weight: float) -> None:
 @kernel
 def identity(blocks: int, d: int) -> Batch:
     """The d x d identity in every lane."""
-    out = empty(blocks, d, d)
+    out = zeros(blocks, d, d)
     for n in range(blocks):
         for i in range(d):
-            for j in range(d):
-                store(out, n, i, j, splat(1.0 if i == j else 0.0))
+            store(out, n, i, i, splat(1))
     return out
+
+
+@kernel
+def inner(a: Batch, b: Batch) -> float:
+    """The sum over the batch of Re tr(A^H B)."""
+    total = splat(0)
+    for n in range(len(a)):
+        for i in range(a.shape[1]):
+            for j in range(a.shape[2]):
+                total += conj(load(a, n, i, j)) * load(b, n, i, j)
+    return np.float64(lane_sum(total))

@@ -33,11 +33,12 @@ class Cliques:
         weights = (1 / np.bincount(members.ravel())[members]).astype(np.float32)
         self.patches = Patches(sites, members, weights, sites.tolerance * sites.snr.max())
         self.members, self.weights = members.T.copy(), weights.T.copy()
-        kind, root = self.patches.kind, np.sqrt(self.patches.values[:, None])
-        self.values = batch.gather(self.patches.values[:, :, None].astype(np.complex64), kind)
+        kind, used = self.patches.kind, slice(max(np.count_nonzero(self.patches.values, axis=1).max(), 1))
+        root = np.sqrt(self.patches.values[:, None, used])
+        self.values = batch.gather(self.patches.values[:, used, None].astype(np.complex64), kind)
         self.analysis, self.synthesis = (
             [batch.gather(part.astype(np.complex64), kind) for part in np.split(matrix, members.shape[1], axis=1)]
-            for matrix in (self.patches.vectors * root, self.patches.synthesis / (root + 1e-300))
+            for matrix in (self.patches.vectors[..., used] * root, self.patches.synthesis[..., used] / (root + 1e-300))
         )
 
     def project(self, model: Model) -> list[Batch]:
@@ -89,7 +90,7 @@ def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int
     out = np.zeros_like(model.rows)
     for member in zip(rotations, cliques.synthesis, cliques.members, cliques.weights, strict=True):
         _add_estimate(joint, *member, out)
-    variance = model.with_pose_noise(cliques.patches.variance(model.scales), cliques.patches.pose_freedom)
+    variance, _ = model.with_pose_noise(cliques.patches.variance(model.scales), cliques.patches.pose_freedom)
 
     def relative() -> tuple[Index, Matrices]:
         turns = [batch.unpack(member, cliques.members.shape[1]) for member in rotations]

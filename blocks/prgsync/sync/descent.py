@@ -11,22 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync import batch
-from prgsync.sync.batch import Batch, Matrices, accumulate, adjoint, adjoint_times, times
+from prgsync.sync.batch import Batch, accumulate, adjoint, adjoint_times, inner, times
+from prgsync.sync.filtering import apply_filter
 from prgsync.sync.jit import kernel
 from prgsync.sync.model import Model
 from prgsync.sync.polar import UNITARY, polar, svd
-from prgsync.sync.simd import LANES
+from prgsync.sync.simd import LANES, load, real, splat, store
+from prgsync.sync.tiling import Index
 from prgsync.sync.windows import Windows
 
-_LEAST_SHARE = 0.03
 _MEMORY = 8
-_WEAK = 0.02
+_WEAK_MODE = 0.02
+_LEAST_SHARE = 0.03
 _LONGEST_STEP = 1.5
 
 
 def descend(
     model: Model, windows: Windows, rotations: Batch, iterations: int, tolerance: float, error: float
-) -> tuple[Batch, list[float]]:
+) -> tuple[Batch, NDArray[np.float64]]:
     """Lower tr(Y^H K Y) for Y = z R. Returns the rotations, and the cost at the start and after each step.
 
     It stops when a step promises less than `tolerance` times the estimate's error. That is `error`,
@@ -34,121 +36,141 @@ def descend(
     """
     count, size, _, d = model.z.shape
     # Modes far weaker than the strongest say next to nothing about the poses.
-    power = model.scales.reshape(-1, model.antennas).sum(axis=1)
-    used = model.antennas * np.count_nonzero(power >= _WEAK * power[-1])
-    scales, z = model.scales[-used:], batch.pack(np.ascontiguousarray(model.z[:, :, -used:]).reshape(count, -1, d))
-    explained, overlap = windows.members.size * size * used * d, windows.members.size / count
-
-    def evaluate(rotations: Batch) -> tuple[float, NDArray[np.float32]]:
-        aligned = times(z, rotations)
-        residual, cost = windows.residual(batch.unpack(aligned, count), scales)
-        return cost, _gradient(aligned, residual, model.group)
-
-    rotations, stretch = _principal_frame(z, rotations, model.group, _LEAST_SHARE)
-    cost, gradient = evaluate(rotations)
-    costs, history = [cost], np.empty((3, _MEMORY, gradient.size), np.float32)
-    for n in range(iterations):
-        step, slope = _direction(gradient, windows.newton_step(gradient * stretch), history, n)
-        if -slope <= tolerance * (overlap * error + max(cost - explained, 0)):
-            break
-        for _ in range(4):
-            trial = _turn(rotations, step, model.group)
-            cost, gradient = evaluate(trial)
-            if cost < costs[-1]:
-                break
-            shorter = min(max(slope / (2 * slope + costs[-1] - cost), 0.1), 0.5)
-            step, slope = step * np.float32(shorter), slope * shorter
-        else:
-            break
-        rotations, history[0, n % _MEMORY] = trial, step.ravel()
-        costs.append(cost)
-    return rotations, costs
+    used = model.antennas * int(np.count_nonzero(model.scales[:: model.antennas] >= _WEAK_MODE * model.scales[-model.antennas]))
+    z = batch.pack(np.ascontiguousarray(model.z[:, :, -used:]).reshape(count, -1, d))
+    covered = windows.members.size
+    stop = tolerance, error * covered / count, float(covered * size * used * d)
+    return _minimize(z, rotations, (model.scales[-used:], *windows.cost_filter), windows.hessian, model.group, iterations, stop)
 
 
 @kernel
-def _principal_frame(z: Batch, rotations: Batch, group: int, floor: float) -> tuple[Batch, NDArray[np.float32]]:
-    """The same poses in the frame where Y^H Y = diag(g), and 2 / (g_a + g_b) for each real of the gradient.
+def _minimize(z: Batch, rotations: Batch, cost_filter: Any, hessian: Any, group: int, iterations: int, stop: Any) -> Any:
+    tolerance, error, explained = stop
+    rotations, stretch = _principal_frame(z, rotations, group)
+    cost, gradient = _evaluate(z, rotations, cost_filter, group)
+    costs, history = [cost], [(gradient, gradient, gradient, 0.0) for _ in range(0)]
+    scaled = _precondition(gradient, stretch, *hessian)
+    for _ in range(iterations):
+        step = _direction(gradient, scaled, history)
+        slope = inner(step, gradient)
+        if -slope <= tolerance * (error + max(cost - explained, 0)):
+            break
+        for _ in range(4):
+            trial = times(rotations, step)
+            accumulate(trial, rotations, 1.0)
+            trial = polar(trial, group)
+            cost, new_gradient = _evaluate(z, trial, cost_filter, group)
+            if cost < costs[-1]:
+                break
+            shorter = min(max(slope / (2 * slope + costs[-1] - cost), 0.1), 0.5)
+            accumulate(step, step, shorter - 1)
+            slope *= shorter
+        else:
+            break
+        new_scaled = _precondition(new_gradient, stretch, *hessian)
+        accumulate(gradient, new_gradient, -1.0)
+        accumulate(scaled, new_scaled, -1.0)
+        if inner(step, gradient) < 0:
+            history.append((step, gradient, scaled, inner(step, gradient)))
+        # numba's list.pop miscounts references to arrays in tuples.
+        history = [history[h] for h in range(max(len(history) - _MEMORY, 0), len(history))]
+        rotations, gradient, scaled = trial, new_gradient, new_scaled
+        costs.append(cost)
+    return rotations, np.array(costs)
+
+
+@kernel
+def _evaluate(z: Batch, rotations: Batch, cost_filter: Any, group: int) -> tuple[float, Batch]:
+    """The cost, and half its gradient: the skew-Hermitian part of Y_i^H (K Y)_i."""
+    aligned = times(z, rotations)
+    residual, cost = apply_filter(aligned, *cost_filter)
+    product = adjoint_times(aligned, residual)
+    gradient = adjoint(product)
+    for n in range(len(gradient)):
+        for a in range(gradient.shape[1]):
+            for b in range(gradient.shape[2]):
+                entry = (load(product, n, a, b) - load(gradient, n, a, b)) * 0.5
+                store(gradient, n, a, b, entry if group == UNITARY else real(entry))
+    return cost, gradient
+
+
+@kernel
+def _principal_frame(z: Batch, rotations: Batch, group: int) -> tuple[Batch, NDArray[np.float32]]:
+    """The same poses in the frame where Y^H Y = diag(g), and the (d, d) factors 2 / (g_a + g_b).
 
     A turn between two weak directions of the channel costs little, so its step must be longer.
     """
     aligned, d = times(z, rotations), z.shape[2]
-    grams, total = adjoint_times(aligned, aligned), batch.empty(len(z), d, d)
+    grams = adjoint_times(aligned, aligned)
     for a in range(d):
         for b in range(d):
-            total[:, a, b, :LANES], total[:, a, b, LANES:] = grams[:, a, b, :LANES].sum(), grams[:, a, b, LANES:].sum()
-    _, values, frame = svd(total, group)
-    share = np.abs(values[0, 0, :, 0]) + np.float32(1e-30)
-    share = (share / share.mean() + floor) / (1 + floor)
-    stretch = np.empty(2 * d * d, np.float32)
-    for e in range(len(stretch)):
-        stretch[e] = 2 / (share[e // 2 // d] + share[e // 2 % d])
+            total = 0j
+            for n in range(len(z)):
+                for lane in range(LANES):
+                    total += complex(grams[n, a, b, lane], grams[n, a, b, LANES + lane])
+            for n in range(len(z)):
+                store(grams, n, a, b, splat(total))
+    _, values, frame = svd(grams, group)
+    mean, stretch = 1e-30, np.empty((d, d), np.float32)
+    for a in range(d):
+        mean += abs(values[0, 0, a, 0]) / d
+    for a in range(d):
+        for b in range(d):
+            share = (abs(values[0, 0, a, 0]) + abs(values[0, 0, b, 0])) / (2 * mean)
+            stretch[a, b] = (1 + _LEAST_SHARE) / (share + _LEAST_SHARE)
     return times(rotations, frame), stretch
 
 
 @kernel
-def _gradient(aligned: Batch, residual: Matrices, group: int) -> NDArray[np.float32]:
-    """The skew-Hermitian part of Y_i^H (K Y)_i, half the cost's gradient, as reals (PRG, 2 d^2)."""
-    count, product = len(residual), adjoint_times(aligned, batch.pack(residual))
-    accumulate(product, adjoint(product), -1.0)
-    gradient = batch.unpack(product, count).reshape(count, -1).view(np.float32) * np.float32(0.5)
-    if group != UNITARY:
-        gradient[:, 1::2] = 0
-    return gradient
+def _precondition(gradient: Batch, stretch: NDArray[np.float32], order: Index, band: NDArray[np.float32]) -> Batch:
+    """Solve with the Hessian's banded Cholesky factor (see `Windows.hessian`), with a PRG's entries in the lanes."""
+    d, (count, width) = len(stretch), band.shape
+    work, out = batch.zeros(-(-d * d // LANES), count, 1), batch.zeros(len(gradient), d, d)
+    for i, prg in enumerate(order):
+        for e in range(d * d):
+            for part in (0, LANES):
+                entry = gradient[prg // LANES, e // d, e % d, part + prg % LANES]
+                work[e // LANES, i, 0, part + e % LANES] = entry * stretch[e // d, e % d]
+    for n in range(len(work)):
+        for i in range(count):
+            x = load(work, n, i, 0) * (1 / band[i, 0])
+            store(work, n, i, 0, x)
+            for k in range(1, min(width, count - i)):
+                store(work, n, i + k, 0, load(work, n, i + k, 0) - x * band[i, k])
+        for i in range(count - 1, -1, -1):
+            x = load(work, n, i, 0)
+            for k in range(1, min(width, count - i)):
+                x = x - load(work, n, i + k, 0) * band[i, k]
+            store(work, n, i, 0, x * (1 / band[i, 0]))
+    for i, prg in enumerate(order):
+        for e in range(d * d):
+            for part in (0, LANES):
+                out[prg // LANES, e // d, e % d, part + prg % LANES] = work[e // LANES, i, 0, part + e % LANES]
+    return out
 
 
 @kernel
-def _turn(rotations: Batch, step: NDArray[np.float32], group: int) -> Batch:
-    d = rotations.shape[1]
-    turned = times(rotations, batch.pack(step.view(np.complex64).reshape(-1, d, d)))
-    accumulate(turned, rotations, 1.0)
-    return polar(turned, group)
+def _direction(gradient: Batch, scaled: Batch, history: Any) -> Batch:
+    """The L-BFGS step, from the gradient and the preconditioned gradient.
 
-
-@kernel
-def _dot(a: NDArray[np.float32], b: NDArray[np.float32]) -> float:
-    total = np.float32(0)
-    for e in range(len(a)):
-        total += a[e] * b[e]
-    return total
-
-
-@kernel
-def _add(total: NDArray[np.float32], term: NDArray[np.float32], weight: float) -> None:
-    for e in range(len(total)):
-        total[e] += np.float32(weight) * term[e]
-
-
-@kernel
-def _direction(gradient: NDArray[Any], scaled: NDArray[Any], history: NDArray[Any], n: int) -> tuple[Any, float]:
-    """The L-BFGS step and its inner product with the gradient.
-
-    `scaled` is the preconditioned gradient. `history` is a ring of the last steps, and of the changes
-    of the gradient and of the preconditioned gradient that they brought. This call completes the
-    changes of step n - 1 and opens those of step n.
+    `history` holds earlier steps, how far each lowered those two, and its inner product with the first.
     """
-    steps, changes, scaled_changes = history[0], history[1], history[2]
-    left, out = gradient.ravel().copy(), scaled.ravel().copy()
-    if n:
-        _add(changes[(n - 1) % _MEMORY], left, 1.0)
-        _add(scaled_changes[(n - 1) % _MEMORY], out, 1.0)
-    for e in range(len(out)):
-        changes[n % _MEMORY, e], scaled_changes[n % _MEMORY, e] = -left[e], -out[e]
-    weights, curvatures, size = np.zeros(_MEMORY), np.zeros(_MEMORY), 0.0
-    for back in range(min(n, _MEMORY - 1)):
-        h = (n - 1 - back) % _MEMORY
-        curvatures[h] = _dot(steps[h], changes[h])
-        if curvatures[h] > 0:
-            size = size or curvatures[h] / _dot(changes[h], scaled_changes[h])
-            weights[h] = _dot(steps[h], left) / curvatures[h]
-            _add(left, changes[h], -weights[h])
-            _add(out, scaled_changes[h], -weights[h])
-    out *= np.float32(size or 1.0)
-    for back in range(min(n, _MEMORY - 1) - 1, -1, -1):
-        h = (n - 1 - back) % _MEMORY
-        if curvatures[h] > 0:
-            _add(out, steps[h], weights[h] - _dot(changes[h], out) / curvatures[h])
-    longest = np.float32(0)
-    for value in out:
+    left, step = batch.zeros(*gradient.shape[:3]), batch.zeros(*gradient.shape[:3])
+    accumulate(left, gradient, 1.0)
+    accumulate(step, scaled, -1.0)
+    weights = np.zeros(len(history))
+    for h in range(len(history) - 1, -1, -1):
+        earlier, fall, scaled_fall, curvature = history[h]
+        weights[h] = inner(earlier, left) / curvature
+        accumulate(left, fall, -weights[h])
+        accumulate(step, scaled_fall, weights[h])
+    if len(history):
+        _, fall, scaled_fall, curvature = history[-1]
+        accumulate(step, step, -curvature / inner(fall, scaled_fall) - 1)
+    for h, (earlier, fall, _, curvature) in enumerate(history):
+        accumulate(step, earlier, weights[h] - inner(fall, step) / curvature)
+    longest = _LONGEST_STEP
+    for value in step.reshape(-1):
         longest = max(longest, abs(value))
-    out *= np.float32(-_LONGEST_STEP / max(longest, _LONGEST_STEP))
-    return out.reshape(gradient.shape), _dot(out, gradient.ravel())
+    accumulate(step, step, _LONGEST_STEP / longest - 1)
+    return step

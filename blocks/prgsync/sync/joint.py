@@ -22,7 +22,7 @@ _DAMPING = np.float32(0.7)
 def tied(model: Model, windows: Windows) -> Solution:
     """The estimate if all PRGs share one precoder."""
     same = np.tile(np.eye(model.layers, dtype=np.complex64), (len(model.z), 1, 1))
-    return Solution(windows.estimate(model.z, model.scales), windows.variance(model.scales), same)
+    return Solution(model.unpacked(windows.estimate(model.packed, model.scales)), windows.variance(model.scales), same)
 
 
 def solve(
@@ -31,38 +31,32 @@ def solve(
     """Fit the poses, from those of `start` if given, and filter. See `descend` for when the fit stops."""
     count = len(model.z)
     known = windows.variance(model.scales)
-    variance = model.with_pose_noise(known, windows.pose_freedom)
+    variance, error = model.with_pose_noise(known, windows.pose_freedom)
     first = first_rotations(model, windows) if start is None or start.rotations is None else batch.pack(start.rotations)
-    rotations, costs = descend(model, windows, first, iterations, tolerance, model.freedom(variance).sum())
-    z = batch.pack(model.z.reshape(count, -1, model.layers))
+    rotations, costs = descend(model, windows, first, iterations, tolerance, error)
     soft = windows.pose_stiffness < _SOFT_BELOW * model.layers
     if soft:
-        estimate, certainty = _soft_estimate(model, windows, z, rotations)
-        variance = model.with_pose_noise(known, certainty * windows.pose_freedom)
+        estimate, certainty = _soft_estimate(model, windows, rotations)
+        variance, _ = model.with_pose_noise(known, certainty * windows.pose_freedom)
     else:
-        estimate = times(_smooth(model, windows, times(z, rotations)), adjoint(rotations))
-    report = {"iterations": len(costs) - 1, "converged": len(costs) <= iterations, "cost": costs[-1], "soft": soft}
-    coefficients = batch.unpack(estimate, count).reshape(model.z.shape)
-    return Solution(coefficients, variance, batch.unpack(rotations, count), report=report)
+        estimate = times(windows.estimate(times(model.packed, rotations), model.scales), adjoint(rotations))
+    report = {"iterations": len(costs) - 1, "converged": len(costs) <= iterations, "cost": float(costs[-1]), "soft": soft}
+    return Solution(model.unpacked(estimate), variance, batch.unpack(rotations, count), report=report)
 
 
-def _smooth(model: Model, windows: Windows, aligned: Batch) -> Batch:
-    return batch.pack(windows.estimate(batch.unpack(aligned, len(model.z)), model.scales))
-
-
-def _soft_estimate(model: Model, windows: Windows, z: Batch, rotations: Batch) -> tuple[Batch, float]:
+def _soft_estimate(model: Model, windows: Windows, rotations: Batch) -> tuple[Batch, float]:
     """The estimate with each rotation replaced by its mean M_i, given the others' (mean field).
 
     c_i = (W z M)_i M_i^H + W_ii z_i (I - M_i M_i^H): a PRG's own term needs no pose, and is not shrunk.
     Also returns the root mean square singular value of the M_i.
     """
     own_residual, own_estimate = map(batch.pack, windows.own_terms(model.z, model.scales))
+    z = model.packed
     own_cost = adjoint_times(z, own_residual)
     sharpness = np.float32(1 if model.group == UNITARY or model.real else 2)
     means = rotations.copy()
     for _ in range(_SOFT_STEPS):
-        residual, _ = windows.residual(batch.unpack(times(z, means), len(model.z)), model.scales, blend=True)
-        field = times(own_cost, means) - adjoint_times(z, batch.pack(residual))
+        field = times(own_cost, means) - adjoint_times(z, windows.residual(times(z, means), model.scales))
         means += _DAMPING * (expected_rotation(sharpness * field, model.group) - means)
-    others = _smooth(model, windows, times(z, means)) - times(own_estimate, means)
+    others = windows.estimate(times(z, means), model.scales) - times(own_estimate, means)
     return times(others, adjoint(means)) + own_estimate, float(np.sum(means**2) / (len(model.z) * model.layers)) ** 0.5

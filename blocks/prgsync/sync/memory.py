@@ -90,7 +90,7 @@ class Memory:
 def _error(model: Model, score: Score, margin: float) -> float:
     """The estimated error relative to that of `single`, plus `margin` times its own uncertainty."""
     misfit, chance = model.misfit(score)
-    return (score.totals[1] + misfit + margin * chance) / (model.single_score.totals[1] + 1e-30)
+    return (score.freedom + misfit + margin * chance) / model.single_score.freedom
 
 
 def _wait(count: int) -> int:

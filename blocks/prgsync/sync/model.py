@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.batch import Matrices
+from prgsync.sync import batch
+from prgsync.sync.batch import Batch, Matrices
 from prgsync.sync.jit import kernel
 from prgsync.sync.polar import UNITARY
 from prgsync.sync.sites import Sites
@@ -34,15 +35,25 @@ class Solution:
     report: dict[str, Any] = field(default_factory=dict)
 
 
-class Score:
-    """Each PRG's squared residual |z - g c|^2 and the degrees of freedom spent on it, and their sums.
+class Score(NamedTuple):
+    """How well an estimate fits.
 
-    Up to a constant, `risk` is Stein's unbiased estimate of each PRG's error at its pilots.
+    Attributes:
+        residual: |z - g c|^2.
+        freedom: the degrees of freedom spent on it, which its model also expects as the error at the pilots.
+        risks: (PRG,) residual + 2 freedom. Up to a constant, this is Stein's unbiased estimate of that error.
+        freedoms: (PRG,).
     """
 
-    def __init__(self, residual: NDArray[np.float64], freedom: NDArray[np.float64]) -> None:
-        self.freedom, self.risk = freedom, residual + 2 * freedom
-        self.totals = float(residual.sum()), float(freedom.sum())
+    residual: float
+    freedom: float
+    risks: NDArray[np.float64]
+    freedoms: NDArray[np.float64]
+
+    @property
+    def risk(self) -> float:
+        """The sum of `risks`."""
+        return self.residual + 2 * self.freedom
 
 
 @dataclass
@@ -87,18 +98,18 @@ class Model:
         """The score of `single`."""
         return self.score(self.single)
 
-    def freedom(self, variance: NDArray[Any]) -> NDArray[np.float64]:
-        """The degrees of freedom (PRG,) of an estimate with this variance, which is also its error at the pilots."""
-        return _freedom(self.sites.gain, variance, self.layers)
+    @cached_property
+    def packed(self) -> Batch:
+        """z as a batch of (coefficient * column, layer)."""
+        return batch.pack(self.z.reshape(len(self.z), -1, self.layers))
 
-    def distance(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.float64]:
-        """|g (first - second)|^2 of two estimates, by PRG."""
-        return _distance(first, self.sites.gain, second, self.sites.gain)
+    def unpacked(self, coefficients: Batch) -> NDArray[np.complex64]:
+        """A batch like `packed` with the axes of z."""
+        return batch.unpack(coefficients, len(self.z)).reshape(self.z.shape)
 
     def score(self, solution: Solution) -> Score:
         """How well a solution fits."""
-        residual = _distance(self.z, np.ones_like(self.sites.gain), solution.coefficients, self.sites.gain)
-        return Score(residual, self.freedom(solution.variance))
+        return Score(*_score(self.z, self.sites.gain, solution.coefficients, solution.variance))
 
     def misfit(self, score: Score) -> tuple[float, float]:
         """The error that a residual shows and its model does not expect, and the size that chance gives it.
@@ -106,31 +117,50 @@ class Model:
         It is counted from that of `single`, so that it depends little on the noise variance.
         """
         base = self.single_score
-        (residual, freedom), (base_residual, base_freedom) = score.totals, base.totals
-        chance = np.sqrt((1 + self.real) * (abs(base_freedom - freedom) + 1))
-        return residual + freedom - base_residual - base_freedom, float(chance)
+        chance = ((1 + self.real) * (abs(base.freedom - score.freedom) + 1)) ** 0.5
+        return score.residual + score.freedom - base.residual - base.freedom, chance
 
     def contradicts(self, solution: Solution) -> bool:
         """Whether the solution's error is plainly above that of `single`: by 1 dB, and beyond chance."""
-        score, freedom = self.score(solution), self.single_score.totals[1]
-        loss = self.misfit(score)[0] + score.totals[1] - freedom
-        return bool(loss > 0.26 * freedom + 6 * np.sqrt((1 + self.real) * (freedom + 4)))
+        base = self.single_score
+        loss = self.score(solution).risk - base.risk
+        return loss > 0.26 * base.freedom + 6 * ((1 + self.real) * (base.freedom + 4)) ** 0.5
 
     def calibrated(self, solution: Solution) -> NDArray[np.float64]:
         """The solution's variance, corrected by its misfit."""
         score = self.score(solution)
         misfit, chance = self.misfit(score)
-        surplus = np.sign(misfit) * max(abs(misfit) - chance / 2, 0)
-        if surplus < 0:
-            return solution.variance * max(1 + surplus / (score.totals[1] + 1e-30), 0.5)
-        return solution.variance + surplus / (self.single_score.totals[1] + 1e-30) * self.single.variance
+        surplus = max(abs(misfit) - chance / 2, 0)
+        if misfit < 0:
+            return solution.variance * max(1 - surplus / score.freedom, 0.5)
+        return solution.variance + surplus / self.single_score.freedom * self.single.variance
 
-    def with_pose_noise(self, variance: NDArray[Any], share: NDArray[Any]) -> NDArray[np.float64]:
-        """`variance` plus the noise that fitted poses absorb, `share` (PRG,) of their dimension."""
+    def with_pose_noise(self, variance: NDArray[Any], share: NDArray[Any]) -> tuple[NDArray[np.float64], float]:
+        """`variance` plus the noise that fitted poses absorb, `share` (PRG,) of their dimension, and its freedom."""
         d = self.layers
         dimension = (d * d if self.group == UNITARY else d * (d - 1) / 2) / (1 if self.real else 2)
-        added = dimension * share / (self.single_score.freedom + 1e-30)
-        return variance + np.minimum(added, 1)[:, None, None] * self.single.variance
+        alone = self.single.variance, self.single_score.freedoms
+        return _add_freedom(variance, share, dimension, *alone, self.sites.gain, d)
+
+
+@kernel
+def _add_freedom(
+    variance: NDArray[Any],
+    share: NDArray[Any],
+    dimension: float,
+    single_variance: NDArray[Any],
+    single_freedom: NDArray[Any],
+    gain: NDArray[Any],
+    layers: int,
+) -> tuple[NDArray[np.float64], float]:
+    out, freedom = np.empty_like(variance), 0.0
+    for i in range(len(out)):
+        added = min(dimension * share[i] / single_freedom[i], 1.0)
+        for k in range(out.shape[1]):
+            for c in range(out.shape[2]):
+                out[i, k, c] = variance[i, k, c] + added * single_variance[i, k, c]
+                freedom += layers * gain[i, k] ** 2 * out[i, k, c]
+    return out, freedom
 
 
 @kernel
@@ -148,24 +178,18 @@ def _shrink(z: NDArray[Any], gain: NDArray[Any], scales: NDArray[Any]) -> tuple[
 
 
 @kernel
-def _distance(a: NDArray[Any], a_gain: NDArray[Any], b: NDArray[Any], b_gain: NDArray[Any]) -> NDArray[np.float64]:
-    count, size = a_gain.shape
-    first, second = a.reshape(count, size, -1).view(np.float32), b.reshape(count, size, -1).view(np.float32)
-    out = np.zeros(count)
+def _score(z: NDArray[Any], gain: NDArray[Any], coefficients: NDArray[Any], variance: NDArray[Any]) -> Any:
+    count, size = gain.shape
+    seen, fitted = z.reshape(count, size, -1).view(np.float32), coefficients.reshape(count, size, -1).view(np.float32)
+    risks, freedoms, residual, freedom = np.empty(count), np.empty(count), 0.0, 0.0
     for i in range(count):
+        squares, spent = np.float32(0), 1e-30
         for k in range(size):
-            g, h, squares = np.float32(a_gain[i, k]), np.float32(b_gain[i, k]), np.float32(0)
-            for e in range(first.shape[2]):
-                squares += (g * first[i, k, e] - h * second[i, k, e]) ** 2
-            out[i] += squares
-    return out
-
-
-@kernel
-def _freedom(gain: NDArray[Any], variance: NDArray[Any], layers: int) -> NDArray[np.float64]:
-    out = np.zeros(len(gain))
-    for i in range(len(gain)):
-        for k in range(gain.shape[1]):
+            g = np.float32(gain[i, k])
+            for e in range(seen.shape[2]):
+                squares += (seen[i, k, e] - g * fitted[i, k, e]) ** 2
             for c in range(variance.shape[2]):
-                out[i] += layers * gain[i, k] ** 2 * variance[i, k, c]
-    return out
+                spent += z.shape[3] * gain[i, k] ** 2 * variance[i, k, c]
+        risks[i], freedoms[i] = squares + 2 * spent, spent
+        residual, freedom = residual + squares, freedom + spent
+    return residual, freedom, risks, freedoms

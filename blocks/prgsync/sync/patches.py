@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.sync.filtering import STRIP
 from prgsync.sync.jit import kernel
 from prgsync.sync.prior import Covariance
 from prgsync.sync.sites import Sites
@@ -65,8 +66,7 @@ class Patches:
 
     def variance(self, scales: NDArray[Any]) -> NDArray[np.float64]:
         """The posterior variance (PRG, coefficient, column) with known poses, for column variances `scales`."""
-        left = self._energy @ (scales / (self.values[:, :, None] * scales + 1)) + self._unseen[:, :, None] * scales
-        return self.average(left.reshape(len(left), self.members.shape[1], -1, len(scales)))
+        return self.average(_variance(self._energy, self._unseen, self.values, scales).reshape(len(self.values), self.members.shape[1], -1, len(scales)))
 
     @cached_property
     def _energy(self) -> NDArray[np.float64]:
@@ -102,6 +102,21 @@ def _average(values: NDArray[Any], members: Index, kinds: Index, weights: NDArra
 
 
 @kernel
+def _variance(energy: NDArray[Any], unseen: NDArray[Any], values: NDArray[Any], scales: NDArray[Any]) -> NDArray[Any]:
+    out, left = np.empty((*unseen.shape, len(scales))), np.empty(values.shape[1])
+    for kind in range(len(values)):
+        for c, scale in enumerate(scales):
+            for k in range(len(left)):
+                left[k] = 1 / (scale * values[kind, k] + 1)
+            for row in range(unseen.shape[1]):
+                total = unseen[kind, row]
+                for k in range(len(left)):
+                    total += energy[kind, row, k] * left[k]
+                out[kind, row, c] = scale * total
+    return out
+
+
+@kernel
 def _factor(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: float) -> Any:
     """Rows F with W = F^T conj(F) + E, by pivoted Cholesky until diag(G E G) is small, and diag(E)."""
     size, n = blocks.shape[1], len(gain)
@@ -127,16 +142,21 @@ def _factor(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: f
 
 def _decompose(blocks: NDArray[Any], which: Index, gains: NDArray[Any], tolerance: float) -> tuple[NDArray[Any], ...]:
     """l, Q and S of each kind, and the variance of each coefficient that they leave out."""
-    factors = [_factor(blocks, pairs, gain, tolerance) for pairs, gain in zip(which, gains, strict=True)]
-    roots = np.zeros((*gains.shape, max(1, *(len(rows) for rows, _ in factors))), complex)
-    for root, (rows, _) in zip(roots, factors, strict=True):
-        root[:, : len(rows)] = rows.T
-    seen = roots * gains[:, :, None]
-    values, turn = np.linalg.eigh(seen.conj().swapaxes(1, 2) @ seen)
-    values[values < 1e-14 * values[:, -1:]] = 0
-    roots, length = roots @ turn, np.sqrt(values[:, None])
-    vectors = roots * (gains[:, :, None] / np.where(length > 0, length, np.inf))
-    return values, vectors, roots * length, np.array([left for _, left in factors])
+    parts = [_eigenpairs(*_factor(blocks, pairs, gain, tolerance), gain) for pairs, gain in zip(which, gains, strict=True)]
+    rank = STRIP * max(1, *(-(-len(part[0]) // STRIP) for part in parts))
+    values, (vectors, synthesis) = np.zeros((len(parts), rank)), np.zeros((2, *gains.shape, rank), complex)
+    for kind, part in enumerate(parts):
+        used = slice(len(part[0]))
+        values[kind, used], vectors[kind, :, used], synthesis[kind, :, used] = part[:3]
+    return values, vectors, synthesis, np.array([part[3] for part in parts])
+
+
+def _eigenpairs(rows: NDArray[Any], unseen: NDArray[Any], gain: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    seen = rows * gain
+    values, turn = np.linalg.eigh(seen.conj() @ seen.T)
+    kept = values > 1e-14 * values.max(initial=0)
+    roots, length = rows.T @ turn[:, kept], np.sqrt(values[kept])
+    return values[kept], roots * np.outer(gain, 1 / length), roots * length, unseen
 
 
 @kernel

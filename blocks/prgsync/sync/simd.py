@@ -10,6 +10,7 @@ numba does not notice a change to this file in its cache of the kernels that use
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -40,22 +41,25 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _parts(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """The real and imaginary halves of a vector, or of a real scalar copied to all lanes."""
+    """The real and imaginary halves of a vector, or of a scalar copied to all lanes."""
     if kind == _VECTOR:
         return cgutils.unpack_tuple(builder, value, 2)
+    if isinstance(kind, types.Complex):
+        number = context.make_complex(builder, kind, value)
+        return [_parts(context, builder, kind.underlying_float, part)[0] for part in (number.real, number.imag)]
     first = builder.insert_element(_ZERO, context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
     return builder.shuffle_vector(first, _ZERO, ir.VectorType(ir.IntType(32), LANES)([0] * LANES)), _ZERO
 
 
 def _define(name: Any, arity: int, emit: Callable[..., Any]) -> None:
-    """Give `name` a meaning on vectors and real scalars; `emit` maps halves to halves."""
+    """Give `name` a meaning on vectors and scalars; `emit` maps halves to halves."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = [_parts(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
         return cgutils.pack_array(builder, emit(builder, *parts))
 
     def result(*kinds: Any) -> Any:
-        fitting = all(kind == _VECTOR or isinstance(kind, types.Float | types.Integer) for kind in kinds)
+        fitting = all(kind == _VECTOR or isinstance(kind, types.Number) for kind in kinds)
         return _VECTOR if fitting and (_VECTOR in kinds or name is splat) else None
 
     typers = (lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c))
@@ -67,7 +71,7 @@ def _define(name: Any, arity: int, emit: Callable[..., Any]) -> None:
         lower_builtin(name, *[types.Any] * arity)(lower)
 
 
-def splat(value: float) -> Any:
+def splat(value: complex) -> Any:
     """`value` in every lane."""
 
 
@@ -183,3 +187,14 @@ def any_positive(_: Any, x: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
 
     return types.boolean(x), lower
+
+
+@intrinsic
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum of the real parts of all lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        half = builder.extract_value(values[0], 0)
+        return reduce(builder.fadd, (builder.extract_element(half, ir.IntType(32)(lane)) for lane in range(LANES)))
+
+    return types.float32(x), lower

@@ -82,35 +82,14 @@ class Sounding(ABC):
         """Unsmoothed samples of the channel, the mask of their cells, and their gain over the input's noise."""
 
 
-def require_finite(name: str, samples: NDArray[Any]) -> None:
-    """Raise an `InputError` that says where the first NaN or infinity is."""
-    if not np.isfinite(samples.view(samples.real.dtype) if samples.flags.c_contiguous else samples).all():
-        where = tuple(int(n) for n in np.argwhere(~np.isfinite(samples))[0])
-        raise InputError(f"{name} must be finite, but holds {samples[where]} at index {where}")
-
-
 def normalized(samples: NDArray[Any]) -> tuple[NDArray[np.complex64], float]:
     """Finite `samples` as complex64 of moderate size, and the power of two that they were divided by."""
-    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
-    peak = max(float(parts.max()), -float(parts.min()))
-    if not peak or 2**-12 < peak < 2**16:
+    if 2**-24 < abs(np.vdot(samples, samples)) / samples.size < 2**24:
+        return samples.astype(np.complex64, copy=False), 1.0
+    peak = float(max(abs(samples.real).max(), abs(samples.imag).max()))
+    if not peak:
         return samples.astype(np.complex64, copy=False), 1.0
     if not 1e-150 < peak < 1e150:
         raise InputError(f"the samples' largest magnitude, {peak:.3g}, is outside 1e-150 to 1e150")
     unit = 2.0 ** np.round(np.log2(peak))
     return (samples.astype(complex) / unit).astype(np.complex64), float(unit)
-
-
-def numeric_array(name: str, given: Any, axes: str) -> NDArray[Any]:
-    """`given` as a native real or complex array with these comma-separated axes, or an `InputError`."""
-    try:
-        array = np.asarray(given)
-    except ValueError as error:
-        raise InputError(f"{name} must be an array with the axes ({axes}): {error}") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must hold real or complex numbers, not {array.dtype}")
-    if array.ndim != axes.count(",") + 1 or not array.size:
-        raise InputError(f"{name} must have the axes ({axes}), none empty, not shape {array.shape}")
-    single = array.dtype.kind in "fc" and array.real.dtype.itemsize <= 4
-    precision = ("c8" if single else "c16") if array.dtype.kind == "c" else ("f4" if single else "f8")
-    return array.astype(precision, copy=False)

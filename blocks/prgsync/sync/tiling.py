@@ -12,7 +12,7 @@ from prgsync.errors import InputError
 Index = NDArray[np.int64]
 
 MAX_PRG_CELLS = 4096
-MAX_PRGS = 2**16
+MAX_PRGS = 2**14
 _TIED_TILE = (14, 24)
 
 

@@ -1,13 +1,14 @@
 """Filters over windows of many PRGs."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpbtrf
 
-from prgsync.sync.batch import Matrices
+from prgsync.sync.batch import Batch, Matrices
+from prgsync.sync.filtering import STRIP, apply_filter
 from prgsync.sync.jit import kernel
 from prgsync.sync.patches import Patches
 from prgsync.sync.prior import Covariance
@@ -17,11 +18,15 @@ from prgsync.sync.tiling import Index, windows
 WIDEST = 160
 _FLOOR = 3e-3
 _MAX_ROWS = 1100
-_DENSE_PRGS = 400
 
 
 class Windows(Patches):
-    """Overlapping rectangles of at most `size` PRGs that cover the grid. See `Patches` for the rest."""
+    """Overlapping rectangles of at most `size` PRGs that cover the grid. See `Patches` for the rest.
+
+    Attributes:
+        cost_filter: the arguments of `apply_filter` that give the sum of all windows' costs.
+        tracking: the Kalman filters of `start`, once it has made them.
+    """
 
     def __init__(
         self,
@@ -32,17 +37,18 @@ class Windows(Patches):
     ) -> None:
         super().__init__(sites, *windows(sites.tiling.grid, size), _FLOOR, rho, prior)
         self._vectors, self._synthesis = self.vectors.astype(np.complex64), self.synthesis.astype(np.complex64)
-        self._operator = self.members, self.kind, self._vectors.conj(), self.values
-        self.tracking: tuple[NDArray[np.complex64], ...] | None = None  # Kept here for `start`.
-        self._ones = np.ones_like(self.weights)
+        strips = self._vectors.conj().reshape(*self.vectors.shape[:2], -1, STRIP).swapaxes(1, 2).copy()
+        self._blended = self.members, self.kind, self.weights, self.values, strips
+        self.cost_filter = self.members, self.kind, np.ones_like(self.weights), self.values, strips, self._vectors, True
+        self.tracking: tuple[NDArray[np.complex64], ...] | None = None
 
-    def residual(self, aligned: Matrices, scales: NDArray[Any], blend: bool = False) -> tuple[Matrices, float]:
-        """K Y and tr(Y^H K Y) for Y (PRG, ., .), summed over the windows; K Y is blended instead if asked."""
-        return _apply(aligned, scales, *self._operator, self.weights if blend else self._ones, self._vectors, True)
+    def residual(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
+        """K Y for the aligned Y, blended over the windows."""
+        return apply_filter(aligned, scales, *self._blended, self._vectors, True)[0]
 
-    def estimate(self, aligned: Matrices, scales: NDArray[Any]) -> Matrices:
+    def estimate(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
         """E[c | Y], blended over the windows."""
-        return _apply(aligned, scales, *self._operator, self.weights, self._synthesis, False)[0]
+        return apply_filter(aligned, scales, *self._blended, self._synthesis, False)[0]
 
     def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[Matrices, Matrices]:
         """What each PRG alone adds to its blended residual and estimate: K_ii z_i and W_ii z_i as (PRG, ., d)."""
@@ -58,28 +64,21 @@ class Windows(Patches):
     @cached_property
     def pose_stiffness(self) -> float:
         """The mean Fisher information of one pose while the others are held."""
-        return float(self.pose_curvatures[0].diagonal(0, 1, 2)[self.kind].mean())
+        return float(self.pose_curvatures[0].trace(0, 1, 2)[self.kind].sum() / self.members.size)
 
     @cached_property
-    def newton_step(self) -> Callable[[NDArray[np.float32]], NDArray[np.float32]]:
-        """Multiplies (PRG, n) by the inverse of the poses' expected Hessian."""
-        count, ridge = self.sites.tiling.count, 0.5 + 1e-6 * self.pose_stiffness
-        entries = self.pose_curvatures[0][self.kind].ravel()
-        places = (self.members[:, :, None] * count + self.members[:, None]).ravel()
-        if count <= _DENSE_PRGS:
-            hessian = np.bincount(places, entries, count * count)
-            hessian[:: count + 1] += ridge
-            return np.linalg.inv(hessian.reshape(count, count)).astype(np.float32).dot
-        from scipy.sparse import csc_matrix, identity
-        from scipy.sparse.linalg import splu
-
-        # Faint ties are dropped, which keeps the factor sparse, and the diagonal is raised to cover them.
-        rows, columns = np.divmod(places, count)
-        faint = abs(entries) < 1e-4 * self.pose_stiffness
-        entries = np.where(faint, entries + abs(entries), entries)
-        sparse = csc_matrix((entries, (rows, np.where(faint, rows, columns)))) + ridge * identity(count, format="csc")
-        factor = splu(sparse, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        return lambda gradient: np.ascontiguousarray(factor.solve(gradient.astype(float)), np.float32)
+    def hessian(self) -> tuple[Index, NDArray[np.float32]]:
+        """The poses' expected Hessian: an order of the PRGs, and its Cholesky factor L[i + k, i] at [i, k]."""
+        rows, columns = self.sites.tiling.grid
+        numbers = np.arange(rows * columns)
+        # The band is narrowest where the grid's short axis runs fastest.
+        order = numbers.reshape(rows, columns).T.ravel() if rows < columns else numbers
+        band = _assemble(self.pose_curvatures[0], np.argsort(order)[self.members], self.kind, len(order))
+        band[:, 0] += 0.5 + 1e-6 * self.pose_stiffness
+        factor, failed = dpbtrf(band.T, lower=1)
+        if failed:  # Rounding made it indefinite; the diagonal alone still gives descent.
+            factor = np.sqrt(abs(band[:, :1].T))
+        return order, np.ascontiguousarray(factor.T, np.float32)
 
 
 def window_size(sites: Sites, wanted: tuple[int, int]) -> tuple[int, int]:
@@ -106,42 +105,12 @@ def widest_windows(sites: Sites) -> Windows:
 
 
 @kernel
-def _apply(
-    aligned: Matrices,
-    scales: NDArray[Any],
-    members: Index,
-    kinds: Index,
-    conjugates: NDArray[Any],
-    values: NDArray[Any],
-    weights: NDArray[Any],
-    outer: NDArray[Any],
-    residual: bool,
-) -> tuple[Matrices, float]:
-    """Y - Q diag(s l / (s l + 1)) Q^H Y with its cost, or else outer diag(s / (s l + 1)) Q^H Y."""
-    rows = aligned.reshape(len(aligned), -1).view(np.float32)
-    out, cost = np.zeros_like(rows), 0.0
-    stacked = np.empty((members.shape[1], rows.shape[1]), np.float32)
+def _assemble(blocks: NDArray[Any], places: Index, kinds: Index, count: int) -> NDArray[np.float64]:
+    """The sum of the windows' symmetric blocks, with entry (i + k, i) at [i, k]."""
+    band = np.zeros((count, places[0, -1] - places[0, 0] + 1))
     for window, kind in enumerate(kinds):
-        for j, prg in enumerate(members[window]):
-            for e in range(rows.shape[1]):
-                stacked[j, e] = rows[prg, e]
-        projected = np.dot(conjugates[kind].T, stacked.view(np.complex64).reshape(outer.shape[1], -1))
-        parts = projected.view(np.float32).reshape(len(projected), len(scales), -1)
-        for k, value in enumerate(values[kind]):
-            for c, scale in enumerate(scales):
-                kept = 1 / (scale * value + 1)
-                gain, energy = np.float32(scale * kept * (value if residual else 1.0)), np.float32(0)
-                for e in range(parts.shape[2]):
-                    energy += parts[k, c, e] ** 2
-                    parts[k, c, e] *= gain
-                cost += energy * kept * (1 - kept)  # K = K^2 + (K - K^2) subtracts no large sums.
-        smooth = np.dot(outer[kind], projected).reshape(len(stacked), -1).view(np.float32)
-        own, sign = (np.float32(1), np.float32(-1)) if residual else (np.float32(0), np.float32(1))
-        for j, prg in enumerate(members[window]):
-            weight, energy = weights[window, j], np.float32(0)
-            for e in range(rows.shape[1]):
-                part = own * stacked[j, e] + sign * smooth[j, e]
-                energy += part * part
-                out[prg, e] += weight * part
-            cost += energy
-    return out.view(np.complex64).reshape(aligned.shape), cost
+        for a, i in enumerate(places[window]):
+            for b, j in enumerate(places[window]):
+                if j >= i:
+                    band[i, j - i] += blocks[kind, a, b]
+    return band
