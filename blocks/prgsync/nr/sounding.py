@@ -110,6 +110,8 @@ class SlotSounding(Sounding):
         self.shape, self._pdsch = (*grid.shape, pdsch.layers), pdsch
         self.layout, descrambler = _descrambler(pdsch)
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
+        # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
+        self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
         symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
         self._pilots = _descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
 
@@ -122,7 +124,7 @@ class SlotSounding(Sounding):
         time_basis = time.at(symbols[:, None], sent) @ vectors / modes
         unseen = (time.at(symbols, symbols).real - abs(time_basis) ** 2 @ modes).clip(0)
         snrs = np.repeat(snr * modes, self.shape[2])
-        sites = Sites(self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR)
+        sites = Sites(self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR)
         # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
         along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
         mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]

@@ -57,8 +57,9 @@ def auto(model: Model, memory: Memory | None, *, refinements: int = 1) -> Soluti
     held = bool(memory and remembered and search.explained_by(remembered, P['its'], partial(memory.holds, model)))
     if not held:
         search.descend_from(_nearby(model, P['short']), P['n0'], 3)
-        for refinement in range(refinements):
-            search.refine(WIDEST if refinement else P['first'])
+        # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
+        for refinement in range(refinements and refinements + 2 * (model.sites.gain_kind is not model.sites.kind)):
+            search.refine(WIDEST if refinement or search.blend.best.report.get("wideband") else P['first'])
     if memory:
         memory.observe(model, search.blend.best, held)
     return search.blend.solution()

@@ -34,6 +34,7 @@ class GridSounding(Sounding):
         self.layout = self.tiling = tile(pilots, prg, offset)
         samples, self.unit = normalized(observed)
         self._tiles = self.tiling.split(samples.swapaxes(2, 3))
+        self.chance_evidence = 16.0 * (1 + self.real)
         self.spectra = any_frequency(self.tiling.prg[0], self.shape[0]), any_frequency(self.tiling.prg[1], self.shape[1])
 
     def plan(self, prior: Prior, snr: float) -> Plan:

@@ -127,13 +127,10 @@ class Model:
         return loss > 0.26 * base.freedom + 6 * ((1 + self.real) * (base.freedom + 4)) ** 0.5
 
     def calibrated(self, solution: Solution) -> NDArray[np.float64]:
-        """The solution's variance, corrected by its misfit."""
-        score = self.score(solution)
-        misfit, chance = self.misfit(score)
-        surplus = max(abs(misfit) - chance / 2, 0)
-        if misfit < 0:
-            return solution.variance * max(1 - surplus / score.freedom, 0.5)
-        return solution.variance + surplus / self.single_score.freedom * self.single.variance
+        """The solution's variance, raised by its misfit where that is plain."""
+        (misfit, chance), freedom = self.misfit(self.score(solution)), self.single_score.freedom
+        surplus = misfit - 2 * chance - 0.1 * freedom
+        return solution.variance + surplus / freedom * self.single.variance if surplus > 0 else solution.variance
 
     def with_pose_noise(self, variance: NDArray[Any], share: NDArray[Any]) -> tuple[NDArray[np.float64], float]:
         """`variance` plus the noise that fitted poses absorb, `share` (PRG,) of their dimension, and its freedom."""

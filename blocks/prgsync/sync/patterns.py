@@ -55,6 +55,7 @@ class Patterns:
         self.each, self.modes = patterns, modes
         self.sizes = np.repeat([len(pattern.tones) for pattern in patterns], modes)
         self.ends = np.cumsum(self.sizes**2)[modes - 1 :: modes]
+        self.identities = [np.eye(modes * len(pattern.tones), dtype=complex) for pattern in patterns]
         self.gram = entries([pattern.gram for pattern in patterns])
         self.mode = np.repeat(np.arange(len(self.sizes)) % modes, self.sizes**2)
         time_lag = entries([pattern.times[:, None] - pattern.times for pattern in patterns])

@@ -40,6 +40,7 @@ class Sounding(ABC):
         unit: the samples are divided by this power of two, so that their squares fit single precision.
         real: whether the samples are real.
         spectra: where to look for power along time and along frequency.
+        chance_evidence: a `Fit.evidence` that samples without a channel almost never reach.
     """
 
     shape: tuple[int, int, int, int]
@@ -48,6 +49,7 @@ class Sounding(ABC):
     unit: float
     real: bool
     spectra: tuple[Axis | None, Axis]
+    chance_evidence: float
 
     @abstractmethod
     def plan(self, prior: Prior, snr: float) -> Plan:

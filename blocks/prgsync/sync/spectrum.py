@@ -107,7 +107,7 @@ def fit_spectra(
     along_freq = freq_bumps, patterns.freq.index, freq_axis.start
     counts, groups = np.repeat(moments.counts, modes), float(moments.counts.sum())
     time, freq, noise, inverses, evidence, energy = _ascend(
-        patterns.sizes, counts, sums, patterns.gram, *along_time, *along_freq, noise or 0.0, _DOUBT / groups**0.5
+        patterns.sizes, counts, sums, patterns.gram, *along_time, *along_freq, noise or 0.0, groups
     )
     filters = [
         np.einsum("am,mpq,bm->apbq", turn, part.reshape(modes, len(like) // modes, -1), turn.conj()).reshape(like.shape)
@@ -197,7 +197,7 @@ def _ascend(
     freq_index: Index,
     freq_start: NDArray[Any],
     known_noise: float,
-    doubt: float,
+    groups: float,
 ) -> Any:
     """The updates, on the matrices of all patterns and modes laid end to end."""
     energy = samples = sent = 0.0
@@ -236,10 +236,12 @@ def _ascend(
                     by_time[row, t] += trace * gram[e] * freq[f]
                     by_freq[row, f] += trace * gram[e] * time[t]
             at += n * n
-        if iteration == _ITERATIONS or (iteration > 20 and abs(likelihood - before) < 0.02):
+        # Few samples are soon overfitted, so their fit stops early, unless the noise is far down.
+        early = iteration >= 3 + 0.3 * groups + max(np.log10(power / noise) - 1.5, 0) * 8
+        if iteration == _ITERATIONS or early or (iteration > 20 and abs(likelihood - before) < 0.02):
             break
         before = likelihood
-        _reweigh(freq_weights, freq_bumps, by_freq, doubt)
+        _reweigh(freq_weights, freq_bumps, by_freq, _DOUBT / np.sqrt(groups))
         _reweigh(time_weights, time_bumps, by_time, 0.0)
         time_weights /= time_weights.sum()
         if not known_noise:

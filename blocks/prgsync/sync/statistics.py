@@ -56,7 +56,7 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
     (patterns, samples), rx, count = sounding.patterns(), sounding.shape[2], sounding.tiling.count
     known = None if noise_var is None else max(noise_var / sounding.unit**2, 1e-30)
     spectra, level, excess = _spectra(sounding, prior), np.ones(rx), np.ones(count)
-    weights = np.ones((count, rx))
+    weights = np.ones((count, rx)) / _glare(*residuals(patterns, samples, patterns.identities, count))[:, None]
     for _ in range(_ROUNDS):
         sums = moments(patterns, samples, weights)
         fit = fit_spectra(patterns, sums, spectra, known, sounding.real)
@@ -67,7 +67,7 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         if np.all(abs(new_weights - weights)[expected > 0] <= 0.25 * weights[expected > 0]):
             break
         (level, excess), weights = found, new_weights
-    report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > (12 + 6 * rx) * (1 + sounding.real))}
+    report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > sounding.chance_evidence)}
     if prior is None:
         power = fit.freq[0].real / patterns.modes / np.mean(1 / level)
     else:
@@ -97,13 +97,23 @@ def _spectra(sounding: Sounding, prior: Prior | None) -> tuple[Axis | None, Axis
 
 
 @kernel
+def _glare(energy: NDArray[Any], samples: NDArray[Any]) -> NDArray[Any]:
+    """How much stronger than usual each PRG is, where fading cannot explain it, and 1 elsewhere.
+
+    An interferer that strong would otherwise be fitted as the channel.
+    """
+    power = np.array([energy[i].sum() / (samples[i] + 1e-9) for i in range(len(samples))])
+    usual = _lower_median(power)
+    return np.array([value / usual if value > 100 * usual > 0 else 1.0 for value in power])
+
+
+@kernel
 def _noise_profile(energy: NDArray[Any], expected: NDArray[Any], by_antenna: bool) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each antenna's relative noise level (rx,) and each PRG's excess (PRG,); 1 unless plainly otherwise."""
     count, rx = energy.shape
     typical, level, excess = np.zeros(rx), np.ones(rx), np.ones(count)
     for r in range(rx):
-        each = [energy[i, r] / expected[i] for i in range(count) if energy[i, r] > 0 and expected[i] > 0.05]
-        typical[r] = _lower_median(np.array(each)) if len(each) else 0.0
+        typical[r] = _lower_median(np.array([energy[i, r] / expected[i] if expected[i] > 0.05 else 0.0 for i in range(count)]))
     alive = np.count_nonzero(typical)
     sums, freedom = np.zeros(rx), 1e-30
     for i in range(count):
@@ -129,12 +139,16 @@ def _noise_profile(energy: NDArray[Any], expected: NDArray[Any], by_antenna: boo
 
 @kernel
 def _lower_median(values: NDArray[Any]) -> float:
-    low, high = values.min(), values.max()
-    for _ in range(24):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
+    """The median of the values above 0, or 0."""
+    low, high, count = np.inf, 0.0, 0
+    for value in values:
+        if value > 0:
+            low, high, count = min(low, value), max(high, value), count + 1
+    for _ in range(16 if count else 0):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
         middle, below = np.sqrt(low * high), 0
         for value in values:
-            below += value <= middle
-        low, high = (low, middle) if 2 * below >= len(values) else (middle, high)
+            below += 0 < value <= middle
+        low, high = (low, middle) if 2 * below >= count else (middle, high)
     return high
 
 
