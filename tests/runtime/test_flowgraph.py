@@ -21,6 +21,7 @@ from prgsync import (
     Frame,
     InputError,
     NullSink,
+    Pdsch,
     Source,
     param,
 )
@@ -373,3 +374,43 @@ def test_blas_has_one_thread_during_a_run_and_its_own_number_after(mode):
         graph.run(**mode)
         assert before <= threads()
     assert sink.frames[0].seq == 1
+
+
+@every_mode
+def test_every_field_arrives_as_it_was_sent(mode):
+    rng, meta = np.random.default_rng(0), {"text": "é", 3: (1, 2.5), "deep": {"none": None, "list": [True]}}
+    grid = rng.standard_normal((14, 12, 3, 4)).view(complex)
+    sent = Frame(
+        grid.astype(np.complex64)[:, ::-1],
+        kind="estimate",
+        seq=2**63 + 1,
+        pdsch=Pdsch(1, 2, "wideband", dmrs_symbols=(2,)),
+        pilots=rng.random((14, 12)) < 0.5,
+        noise_var=0.1,
+        time_corr=np.ones(3, np.float32),
+        truth=np.asfortranarray(grid),
+        meta=meta,
+    )
+    sink = CollectSink()
+    Flowgraph().connect(Ramp(1), Apply(lambda _: sent), Apply(), sink).run(**mode)
+    for name, wanted in vars(sent).items():
+        arrived = getattr(sink.frames[0], name)
+        assert type(arrived) is type(wanted)
+        if isinstance(wanted, np.ndarray):
+            np.testing.assert_array_equal(arrived, wanted, strict=True)
+        else:
+            assert arrived == wanted
+
+
+@every_mode
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_block_may_refill_its_buffer(mode, workers):
+    buffer, seen = np.empty((9, 4000, 1, 1)), []
+
+    def refill(frame):
+        buffer.fill(frame.seq)
+        return frame.replace(samples=buffer)
+
+    sink = CallbackSink(lambda frame: seen.append(set(np.unique(frame.samples))))
+    Flowgraph().connect(Ramp(30), Apply(refill), Apply(workers=workers), sink).run(**mode)
+    assert seen == [{seq} for seq in range(30)]

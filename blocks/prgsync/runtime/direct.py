@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from queue import SimpleQueue
 
 from prgsync.frame import Frame
+from prgsync.runtime.parcel import detach
 from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage
 
 
@@ -120,7 +121,7 @@ class _Pool:
             self._pending.popleft().result()
         before = self._pending[-1] if self._pending else None
         self._pending.append(Future())
-        self._turns[0][1].put((frame, before, self._pending[-1]))
+        self._turns[0][1].put((detach(frame), before, self._pending[-1]))
         self._turns.rotate(-1)
 
     def drain(self) -> list[Stage]:

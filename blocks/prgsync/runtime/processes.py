@@ -1,7 +1,7 @@
 """A station in a forked process.
 
 Forking lets any block cross over as it is: one defined in a script, a closure, a registered method.
-Only the private pipe from our own child carries pickles; the sockets carry the wire format.
+Only the private pipe from our own child carries pickles, never a socket.
 """
 
 import copyreg

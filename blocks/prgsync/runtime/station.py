@@ -1,6 +1,6 @@
 """A block between ZeroMQ sockets: what one thread or process of a flowgraph does.
 
-Each link is a PUSH/PULL pair that carries frames in the wire format, and one-byte marks between them.
+Each link is a PUSH/PULL pair that carries frames as parcels, and one-byte marks between them.
 """
 
 import threading
@@ -13,8 +13,8 @@ from typing import Any
 import zmq
 
 from prgsync.frame import Frame
+from prgsync.runtime import parcel
 from prgsync.runtime.stage import Stage
-from prgsync.wire import codec
 
 QUEUE_FRAMES = 2
 """The high-water mark at each end of a link."""
@@ -158,16 +158,15 @@ class _Shift:
         """The frames in their order: each worker before gives its results for one frame in its turn."""
         waiting = list(self._inputs)
         while waiting:
-            message = waiting[0].recv(copy=False).buffer
+            parts = waiting[0].recv_multipart(copy=False)
             self._check()
-            if len(message) > 1:
+            if len(parts) > 1:
                 with self._stage.blamed():
-                    frame = codec.decode(message)
-                assert isinstance(frame, Frame)
+                    frame = parcel.unpack(parts)
                 yield frame
-            elif message == _NEXT:
+            elif parts[0].bytes == _NEXT:
                 waiting.append(waiting.pop(0))
-            elif message == _END:
+            elif parts[0].bytes == _END:
                 waiting.pop(0)
             else:
                 raise _Aborted
@@ -177,9 +176,9 @@ class _Shift:
             self._check()
             if self._dealers:
                 with self._stage.blamed():
-                    message = codec.encode(frame)
+                    parts = parcel.pack(frame)
                 for dealer in self._dealers:
-                    next(dealer).send(message, copy=False)
+                    next(dealer).send_multipart(parts, copy=False)
 
     def _mark(self, mark: bytes) -> None:
         for socket in self._outputs:
