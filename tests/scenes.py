@@ -24,7 +24,9 @@ def root(covariance):
 
 def haar(group, d, rng):
     if d == 1:
-        return np.array([[{"U": np.exp(2j * np.pi * rng.random()), "O": rng.choice([-1.0, 1.0]), "SO": 1.0}[group]]])
+        return np.array(
+            [[{"U": np.exp(2j * np.pi * rng.random()), "O": rng.choice([-1.0, 1.0]), "SO": 1.0}[group]]]
+        )
     return {"U": unitary_group, "O": ortho_group, "SO": special_ortho_group}[group].rvs(d, random_state=rng)
 
 
@@ -54,11 +56,15 @@ class Field:
         return error_db(estimate.channel, self.truth)
 
 
-def field(seed=0, shape=(18, 24), prg=(3, 4), rx=1, d=2, group="SO", snr_db=20, length=5, offset=0, share=1.0):
+def field(
+    seed=0, shape=(18, 24), prg=(3, 4), rx=1, d=2, group="SO", snr_db=20, length=5, offset=0, share=1.0
+):
     """A squared-exponential field behind a Haar pose per PRG, seen on `share` of the cells."""
     rng, real = np.random.default_rng(seed), group != "U"
     covs = [np.exp(-0.5 * (np.subtract.outer(np.arange(n), np.arange(n)) / length) ** 2) for n in shape]
-    truth = np.einsum("ta,kb,abrl->tkrl", *map(root, covs), normal(rng, *shape, rx, d, real=real), optimize=True)
+    truth = np.einsum(
+        "ta,kb,abrl->tkrl", *map(root, covs), normal(rng, *shape, rx, d, real=real), optimize=True
+    )
     cells = [
         np.s_[t : t + prg[0], max(k, 0) : k + prg[1]]
         for t in range(0, shape[0], prg[0])
@@ -119,12 +125,14 @@ def slot(
     rank_one=0.0,
     **config,
 ):
-    """A slot through Rayleigh paths. `rank_one` is the share of the power that all antennas have in common."""
+    """A slot through Rayleigh paths. `rank_one` is the share of the power that all antennas share."""
     rng, pdsch, tx = np.random.default_rng(seed), Pdsch(n_rb, layers, **config), tx or layers
     times, powers = pdsch.symbol_s * np.arange(14), POWERS / POWERS.sum()
     lags = np.subtract.outer(times, times)
     time_cov = j0(2 * np.pi * doppler_hz * lags) * np.exp(2j * np.pi * offset_hz * lags)
-    steering = np.exp(-2j * np.pi * pdsch.scs_hz * np.outer(np.arange(12 * n_rb), DELAYS_S * stretch + delay_s))
+    steering = np.exp(
+        -2j * np.pi * pdsch.scs_hz * np.outer(np.arange(12 * n_rb), DELAYS_S * stretch + delay_s)
+    )
     common = normal(rng, 14, len(powers), 1, 1) * np.exp(2j * np.pi * (rng.random((rx, 1)) + rng.random(tx)))
     gains = np.sqrt(1 - rank_one) * normal(rng, 14, len(powers), rx, tx) + np.sqrt(rank_one) * common
     channel = np.einsum("ta,kp,aprx->tkrx", root(time_cov), steering * np.sqrt(powers), gains, optimize=True)
@@ -132,12 +140,16 @@ def slot(
     for prg in [slice(None)] if precoder == "wideband" else pdsch.prg_slices():
         matrix = haar("U", tx, rng)
         if precoder == "svd":
-            matrix = np.linalg.svd(channel[0, prg].reshape(-1, tx))[2].conj().T * np.exp(2j * np.pi * rng.random(tx))
+            matrix = np.linalg.svd(channel[0, prg].reshape(-1, tx))[2].conj().T * np.exp(
+                2j * np.pi * rng.random(tx)
+            )
         parts.append(channel[:, prg] @ matrix[:, :layers])
     truth = np.concatenate(parts, axis=1)
     if precoder == "svd":
         truth /= np.sqrt(np.mean(abs(truth) ** 2))
-    sent = dmrs_grid(pdsch) + data_mask(pdsch)[..., None] * 1j ** rng.integers(4, size=(14, 12 * n_rb, layers))
+    sent = dmrs_grid(pdsch) + data_mask(pdsch)[..., None] * 1j ** rng.integers(
+        4, size=(14, 12 * n_rb, layers)
+    )
     noise_var = 10 ** (-snr_db / 10)
     noise = np.sqrt(noise_var) * normal(rng, 14, 12 * n_rb, rx)
     grid = (np.einsum("tkrl,tkl->tkr", truth, sent) + noise).astype(np.complex64)

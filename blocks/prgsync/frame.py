@@ -144,7 +144,9 @@ def _frozen(name: str, value: Any, axes: tuple[str, ...]) -> NDArray[Any]:
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold real or complex numbers, not {array.dtype}")
     if array.ndim != len(axes) or not array.size:
-        raise InputError(f"{name} must have the axes ({', '.join(axes)}), none empty, not shape {array.shape}")
+        raise InputError(
+            f"{name} must have the axes ({', '.join(axes)}), none empty, not shape {array.shape}"
+        )
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype not in _SAMPLE_TYPES:

@@ -43,7 +43,12 @@ class Synchronizer(Block):
         method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)
         noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
         self._memory = self._memory or Memory()
-        given = noise_var, self.prior or self._stated_prior(frame), self.group or frame.meta.get("group"), self._memory
+        given = (
+            noise_var,
+            self.prior or self._stated_prior(frame),
+            self.group or frame.meta.get("group"),
+            self._memory,
+        )
         if frame.kind == "slot" and frame.pdsch is not None:
             problem = slot_problem(frame.samples, frame.pdsch, *given)
         else:
@@ -58,7 +63,7 @@ class Synchronizer(Block):
             noise_var=estimate.noise_var,
             error_var=estimate.error_var,
             received=frame.samples if frame.kind == "slot" else None,
-            meta={**frame.meta, **estimate.report, "method": method},
+            meta={**frame.meta, "method": method, "report": estimate.report},
         )
 
     def _stated_prior(self, frame: Frame) -> Prior | None:

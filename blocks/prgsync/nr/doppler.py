@@ -13,7 +13,9 @@ _JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
 _LIKELY = 1e-3
 
 
-def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64], paths: int, energy: float, groups: float) -> tuple[NDArray[Any], float, float]:
+def fit_doppler(
+    covariance: NDArray[Any], symbols: NDArray[np.int64], paths: int, energy: float, groups: float
+) -> tuple[NDArray[Any], float, float]:
     """Fit exp(2j pi offset lag) J0(2 pi spread lag) to the correlation of these symbols.
 
     Returns that correlation at lags 0 to 13, the offset and the spread, both in cycles per symbol.
@@ -25,7 +27,7 @@ def fit_doppler(covariance: NDArray[Any], symbols: NDArray[np.int64], paths: int
         return j0(2 * np.pi * _LIKELY * np.arange(SYMBOLS)), 0.0, _LIKELY
     later, earlier = np.nonzero(symbols[:, None] > symbols)
     lag, power = symbols[later] - symbols[earlier], covariance.diagonal().real
-    correlation = covariance[later, earlier] / np.sqrt(power[later] * power[earlier])
+    correlation = covariance[later, earlier] * 2 / (power[later] + power[earlier])
     # The shortest lags fix the whole turns, and then all lags the rest.
     offset = np.angle(correlation[lag == lag.min()].sum()) / lag.min()
     weight = lag * abs(correlation) ** 2

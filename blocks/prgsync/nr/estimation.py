@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.sounding import SlotSounding
+from prgsync.sync.checks import numeric_array, require_finite
 from prgsync.sync.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
-from prgsync.sync.checks import numeric_array, require_finite
 
 
 def estimate_pdsch(
@@ -35,11 +35,17 @@ def estimate_pdsch(
 
     The other arguments are those of `estimate`.
     """
-    return slot_problem(grid, pdsch, noise_var, prior, group).solve(method, stride=stride, **options)
+    problem = slot_problem(grid, pdsch, noise_var, prior, group)
+    return problem.solve(method, stride=stride, **options)
 
 
 def slot_problem(
-    grid: ArrayLike, pdsch: Pdsch, noise_var: float | None, prior: Prior | None, group: str | None, memory: Memory | None = None
+    grid: ArrayLike,
+    pdsch: Pdsch,
+    noise_var: float | None,
+    prior: Prior | None,
+    group: str | None,
+    memory: Memory | None = None,
 ) -> Problem:
     """The checked arguments of `estimate_pdsch`."""
     if not isinstance(pdsch, Pdsch):
@@ -47,8 +53,11 @@ def slot_problem(
     samples = numeric_array("grid", grid, "symbol, subcarrier, rx")
     if samples.shape[:2] != (SYMBOLS, pdsch.subcarriers):
         raise InputError(
-            f"grid must have shape ({SYMBOLS}, {pdsch.subcarriers}, rx) for {pdsch.n_rb} RB, not {samples.shape}"
+            f"grid must have shape ({SYMBOLS}, {pdsch.subcarriers}, rx) for {pdsch.n_rb} RB, "
+            f"not {samples.shape}"
         )
     require_finite("grid", samples)
     dtype = np.result_type(samples.dtype, np.complex64)
-    return Problem(SlotSounding(samples, pdsch), pdsch.prg, pdsch.offset, dtype, noise_var, prior, group, memory)
+    return Problem(
+        SlotSounding(samples, pdsch), pdsch.prg, pdsch.offset, dtype, noise_var, prior, group, memory
+    )

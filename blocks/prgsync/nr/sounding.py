@@ -10,7 +10,6 @@ gives that same c. It equals the despread pilots with the ports' leakage into ea
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,75 +17,16 @@ from numpy.typing import NDArray
 
 from prgsync.nr import dmrs
 from prgsync.nr.doppler import fit_doppler
+from prgsync.nr.layout import locate
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.sync.jit import kernel
-from prgsync.sync.patterns import Pattern, Patterns
+from prgsync.sync.patterns import Patterns
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Plan, Sounding, normalized
-from prgsync.sync.spectrum import Fit, bumps
-from prgsync.sync.tiling import tile
+from prgsync.sync.spectrum import Fit
 
 _FLOOR = 1e-2
-_CYCLIC_PREFIX = 144 / 2048
-
-
-class _Layout:
-    """Where the DM-RS of an allocation lie, whatever their slot and scrambling.
-
-    Attributes:
-        cover: (CDM group, pilot, layer) what the ports send on the pilots of a whole PRG.
-        symbol, tone: (CDM group, pilot) those pilots' DM-RS symbol and subcarrier within the PRG.
-        index: (CDM group, pilot, PRG) their place in the flattened (DM-RS symbol, subcarrier).
-        patterns, places: the pilots as patterns, and their places (mode * pilot, group).
-    """
-
-    def __init__(self, pdsch: Pdsch) -> None:
-        self.pdsch = pdsch
-        cover = dmrs.cover(pdsch)
-        self.tiling = tiling = tile(np.mean(cover**2, axis=(0, 2))[None], (1, pdsch.prg[1]), pdsch.offset)
-        whole = pdsch.replace(n_rb=tiling.prg[1] // 12, first_rb=0)
-        cover, group = dmrs.cover(whole), dmrs.cdm_group(whole)
-        groups = np.unique(group[cover.any(axis=(0, 2))])
-        self.symbol, self.tone = np.stack([np.nonzero(np.tile(group == g, (len(cover), 1))) for g in groups], axis=1)
-        self.cover = cover[self.symbol, self.tone]
-        tones = tiling.tones.T[self.tone].clip(0, pdsch.subcarriers - 1)
-        self.index = self.symbol[..., None] * pdsch.subcarriers + tones
-        # Ports that differ by a cover code in time make the second symbol of a pair another copy.
-        paired = bool((cover[0] != cover[-1]).any())
-        self.mode_symbols = np.arange(len(cover))[:: 1 + paired]
-        combs = self._combs((cover[0] @ cover[0].T).round(9), range(1 + paired))
-        each = [Pattern(np.zeros_like(tones), tones, gram, np.array(prgs)) for tones, gram, _, prgs in combs]
-        self.patterns = Patterns(each, len(self.mode_symbols))
-        self.places = [np.stack(places, axis=1) for _, _, places, _ in combs]
-        period = 1 / self.patterns.freq.step
-        limits, decay = (-0.65 * period, 0.35 * period), (0.25 * _CYCLIC_PREFIX, 0.12 * _CYCLIC_PREFIX)
-        self.delays = bumps(pdsch.subcarriers, limits, decay, 0.25 / tiling.prg[1], -0.62)
-
-    def _combs(self, gram: NDArray[Any], shifts: range) -> list[Any]:
-        """The distinct sets of subcarriers whose ports are not orthogonal: subcarriers, Gram matrix, places, PRGs."""
-        found: dict[bytes, Any] = {}
-        for comb in np.unique((gram != 0)[gram.diagonal() > 0], axis=0):
-            for prg, inside in enumerate(self.tiling.inside):
-                tones = np.flatnonzero(comb & inside)
-                part = gram[np.ix_(tones, tones)]
-                entry = found.setdefault((tones - tones[0]).tobytes() + part.tobytes(), (tones, part, [], []))
-                for shift in shifts:
-                    symbols = self.mode_symbols[:, None] + shift
-                    entry[2].append((symbols * self.pdsch.subcarriers + self.tiling.tones[prg, tones]).ravel())
-                    entry[3].append(prg)
-        return sorted(found.values(), key=lambda entry: -len(entry[3]))
-
-
-@lru_cache(maxsize=16)
-def _layout(pdsch: Pdsch) -> _Layout:
-    return _Layout(pdsch)
-
-
-@lru_cache(maxsize=256)
-def _descrambler(pdsch: Pdsch) -> tuple[_Layout, NDArray[np.complex64]]:
-    first_rb = pdsch.offset // 12
-    return _layout(pdsch.replace(first_rb=first_rb, slot=0, n_id=0, n_scid=0)), dmrs.sequence(pdsch).conj()
 
 
 @dataclass
@@ -107,8 +47,8 @@ class SlotSounding(Sounding):
     real = False
 
     def __init__(self, grid: NDArray[Any], pdsch: Pdsch) -> None:
-        self.shape, self._pdsch = (*grid.shape, pdsch.layers), pdsch
-        self.layout, descrambler = _descrambler(pdsch)
+        self.shape, self._pdsch = (SYMBOLS, pdsch.subcarriers, grid.shape[2], pdsch.layers), pdsch
+        self.layout, descrambler = locate(pdsch)
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
         self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
@@ -119,18 +59,24 @@ class SlotSounding(Sounding):
         layout, (time, freq) = self.layout, axes(prior)
         symbols, sent = np.arange(SYMBOLS), np.array(self._pdsch.dmrs_symbols)
         modes, vectors = np.linalg.eigh(time.among(sent))
-        kept = modes.clip(1e-30) >= np.clip(_FLOOR / (snr * self.tiling.weights[0].size * 2), 1e-12, max(modes[-1], 1e-30))
+        kept = modes.clip(1e-30) >= np.clip(
+            _FLOOR / (snr * self.tiling.weights[0].size * 2), 1e-12, max(modes[-1], 1e-30)
+        )
         modes, vectors = modes[kept].clip(1e-30), vectors[:, kept]
         time_basis = time.at(symbols[:, None], sent) @ vectors / modes
         unseen = (time.at(symbols, symbols).real - abs(time_basis) ** 2 @ modes).clip(0)
         snrs = np.repeat(snr * modes, self.shape[2])
-        sites = Sites(self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR)
+        sites = Sites(
+            self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR
+        )
         # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
         along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
         mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]
         weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
         power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
-        back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(len(turn), -1, *mapping.shape[3:])
+        back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(
+            len(turn), -1, *mapping.shape[3:]
+        )
         gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
         sites.gain = gain[sites.kind]
         back = (back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]).reshape(*back.shape[:2], -1)
@@ -151,11 +97,15 @@ class SlotSounding(Sounding):
         pilots = self._pilots.take(self.layout.index, axis=0)
         return _by_kind(plan.forward, plan.kinds, pilots).reshape(-1, *pilots.shape[2:])
 
-    def reduce(self, plan: _SlotPlan, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
+    def reduce(
+        self, plan: _SlotPlan, projected: NDArray[np.complex64], snr: NDArray[np.float32]
+    ) -> NDArray[Any]:
         matched = _by_kind(plan.back, plan.kinds, _innovations(projected, plan.power, snr))
         return _observations(matched, plan.strength, snr)
 
-    def expand(self, plan: _SlotPlan, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
+    def expand(
+        self, plan: _SlotPlan, coefficients: NDArray[np.complex64], stride: tuple[int, int]
+    ) -> NDArray[Any]:
         modes = plan.sites.synthesize(coefficients).reshape(len(coefficients), -1, coefficients.shape[3])
         modes = modes[:, self.tiling.offset : self.tiling.offset + self.shape[1] : stride[1]]
         basis = np.ascontiguousarray(plan.time_basis[:: stride[0]])
@@ -173,7 +123,9 @@ class SlotSounding(Sounding):
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
         pdsch, freq = self._pdsch, Covariance(fit.freq)
         symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
-        lags, offset, doppler = fit_doppler(fit.modes, symbols, 2 * self.shape[2] * self.shape[3], fit.energy, fit.groups)
+        lags, offset, doppler = fit_doppler(
+            fit.modes, symbols, 2 * self.shape[2] * self.shape[3], fit.energy, fit.groups
+        )
         step = complex(freq.values[1])
         report = {
             "carrier_offset_hz": offset / pdsch.symbol_s,
@@ -208,7 +160,9 @@ def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: f
 def _by_kind(matrices: NDArray[Any], kinds: list[Any], samples: NDArray[Any]) -> NDArray[Any]:
     """Apply each kind's matrix (..., out, in) to its PRGs in `samples` (..., in, PRG, rx)."""
     parts = [
-        (matrix @ samples[..., prgs, :].reshape(*samples.shape[:-2], -1)).reshape(*matrix.shape[:-1], -1, samples.shape[-1])
+        (matrix @ samples[..., prgs, :].reshape(*samples.shape[:-2], -1)).reshape(
+            *matrix.shape[:-1], -1, samples.shape[-1]
+        )
         for matrix, prgs in zip(matrices, kinds, strict=True)
     ]
     if len(parts) == 1:
@@ -273,7 +227,12 @@ def _combine(basis: NDArray[np.complex64], modes: NDArray[np.float32], out: NDAr
             for a in range(0, count, 2):
                 b = min(a + 1, count - 1)
                 p, q = basis[t, a], basis[t, b] * np.float32(b > a)
-                x, ix, y, iy = modes[a, start : start + size], turned[a], modes[b, start : start + size], turned[b]
+                x, ix, y, iy = (
+                    modes[a, start : start + size],
+                    turned[a],
+                    modes[b, start : start + size],
+                    turned[b],
+                )
                 if a == 0:
                     for e in range(size):
                         row[e] = p.real * x[e] + p.imag * ix[e] + q.real * y[e] + q.imag * iy[e]

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from prgsync.sync.jit import kernel
 from prgsync.sync.spectrum import MAX_SNR
 
-
 _LIFT = 8
 
 
@@ -27,7 +26,9 @@ def independent(noise: NDArray[Any], power: float) -> Antennas:
     return Antennas(*_diagonals(noise), power / noise)
 
 
-def correlated(noise: NDArray[Any], power: float, projected: NDArray[np.complex64], strength: NDArray[Any]) -> Antennas:
+def correlated(
+    noise: NDArray[Any], power: float, projected: NDArray[np.complex64], strength: NDArray[Any]
+) -> Antennas:
     """The eigenvectors of the channel's covariance over the antennas, as the input shows it.
 
     Args:
@@ -40,16 +41,19 @@ def correlated(noise: NDArray[Any], power: float, projected: NDArray[np.complex6
     snr = float(np.mean(power / noise))
     covariance, doubt = _covariance(projected.reshape(-1, len(noise)), strength.ravel(), snr, root)
     values, vectors = np.linalg.eigh(covariance)
-    # A weak direction holds more than one slot's PRGs show of it, and too much power costs far less than too little.
+    # A weak direction holds more than one slot shows, and too much power costs less than too little.
     values = np.maximum(values, np.minimum(_LIFT * np.maximum(values, doubt), values.mean()))
     floor = max(0.5 * doubt, 1e-6 * values[-1], 1e-12)
-    mix, unmix = vectors / root[:, None], vectors.conj().T * root
+    mix, unmix = vectors / root[:, None], np.ascontiguousarray(vectors.conj().T) * root
     return Antennas(mix.astype(np.complex64), unmix.astype(np.complex64), values.clip(floor, 10 * MAX_SNR))
 
 
 @kernel
 def _diagonals(noise: NDArray[Any]) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
-    mix, unmix = np.zeros((len(noise), len(noise)), np.complex64), np.zeros((len(noise), len(noise)), np.complex64)
+    mix, unmix = (
+        np.zeros((len(noise), len(noise)), np.complex64),
+        np.zeros((len(noise), len(noise)), np.complex64),
+    )
     for r, variance in enumerate(noise):
         mix[r, r], unmix[r, r] = variance**-0.5, variance**0.5
     return mix, unmix
@@ -63,7 +67,11 @@ def _covariance(samples: NDArray[Any], strength: NDArray[Any], snr: float, root:
     total = signal = squares = 0.0
     for n in range(len(samples)):
         amplitude = np.sqrt(strength[n] * snr) / (strength[n] * snr + 1)
-        total, signal, squares = total + amplitude**2, signal + amplitude**2 * strength[n], squares + amplitude**4
+        total, signal, squares = (
+            total + amplitude**2,
+            signal + amplitude**2 * strength[n],
+            squares + amplitude**4,
+        )
         for r in range(rx):
             weighted[0, r, n] = np.float32(amplitude) * samples[n, r].real
             weighted[1, r, n] = np.float32(amplitude) * samples[n, r].imag
@@ -77,3 +85,23 @@ def _covariance(samples: NDArray[Any], strength: NDArray[Any], snr: float, root:
             out[r, q] = (complex(re, im) / (root[r] * root[q]) - total * (r == q)) / signal
             out[q, r] = np.conj(out[r, q])
     return out, np.sqrt(squares * rx) / signal
+
+
+@kernel
+def unmixed(coefficients: NDArray[np.complex64], unmix: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """(PRG, coefficient, mode * column, layer) to (mode, PRG, coefficient, rx * layer)."""
+    count, size, columns, d = coefficients.shape
+    rx = len(unmix)
+    out = np.zeros((columns // rx, count, size, rx * d), np.complex64)
+    for mode in range(columns // rx):
+        for q in range(rx):
+            for r in range(rx):
+                factor = unmix[q, r]
+                if factor != 0:
+                    for layer in range(d):
+                        for i in range(count):
+                            for k in range(size):
+                                out[mode, i, k, r * d + layer] += (
+                                    factor * coefficients[i, k, mode * rx + q, layer]
+                                )
+    return out

@@ -1,7 +1,7 @@
-"""`global` and `auto`: which windows and which model of the precoders to solve with.
+"""`auto`: trust the neighbouring PRGs as far as the data bears out.
 
-`auto` tries models from the boldest to the most cautious, stops at the first that the data bears
-out, and blends all that it tried:
+It tries models from the boldest to the most cautious, stops at the first that fits, and
+blends all that it tried:
 
 1. one precoder for the whole band;
 2. one channel behind a rotation per PRG, the paper's model;
@@ -10,7 +10,6 @@ out, and blends all that it tried:
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,54 +19,30 @@ from prgsync.sync import joint
 from prgsync.sync.blend import Blend
 from prgsync.sync.memory import Memory
 from prgsync.sync.model import Model, Score, Solution
-from prgsync.sync.sharpen import aligned_cells, sharpen
-from prgsync.sync.windows import WIDEST, Windows, widest_windows, window_size
+from prgsync.sync.sharpen import COARSE, FINE, aligned_cells, sharpen
+from prgsync.sync.windows import Windows, short_windows, widest_windows
 
-P=dict(short=4,first=32,tol=4e-3,its=30,n0=3,fit=0.1,W=10,step=8,lad=1e-2,extra=0.3)
-
-
-def synchronize(model: Model, *, iterations: int = 100) -> Solution:
-    """The method `global`, with at most `iterations` steps of the pose solver."""
-    iterations = whole_number("iterations", iterations, 0, 10_000)
-    if len(model.z) == 1:
-        return model.single
-
-    def solve(windows: Windows, start: Solution | None) -> Solution:
-        tied = model.sites.tiling.tied
-        return joint.tied(model, windows) if tied else joint.solve(model, windows, start, iterations)
-
-    if not model.learned:
-        return solve(widest_windows(model.sites), None)
-    solution = solve(_nearby(model, P['short']), None)
-    for length in (P['first'], WIDEST):
-        solution = solve(sharpen(model, aligned_cells(model, solution), length).windows(model.sites), solution)
-    return solution
+_NEAR = 10  # PRGs per window where rho is below 1.
+_ITERATIONS, _ROUGH_ITERATIONS = 30, 3
+_TOLERANCE = 5e-3
 
 
 def auto(model: Model, memory: Memory | None, *, refinements: int = 1) -> Solution:
     """The method `auto`. A learned prior is refitted `refinements` times to the aligned PRGs."""
     refinements = whole_number("refinements", refinements, 0, 20)
     search = _Search(model)
-    if len(model.z) == 1:
-        return search.blend.solution()
-    if not model.learned:
-        search.descend_from(widest_windows(model.sites), P['its'])
-        return search.blend.solution()
-    remembered = memory and memory.windows(model.sites)
-    held = bool(memory and remembered and search.explained_by(remembered, P['its'], partial(memory.holds, model)))
-    if not held:
-        search.descend_from(_nearby(model, P['short']), P['n0'], 3)
-        # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
-        for refinement in range(refinements and refinements + 2 * (model.sites.gain_kind is not model.sites.kind)):
-            search.refine(WIDEST if refinement or search.blend.best.report.get("wideband") else P['first'])
-    if memory:
-        memory.observe(model, search.blend.best, held)
+    if len(model.z) > 1 and not model.learned:
+        search.try_all(widest_windows(model.sites), _ITERATIONS)
+    elif len(model.z) > 1:
+        held = memory is not None and search.try_memory(memory)
+        if not held:
+            search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, leniency=3)
+            # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
+            for done in range(refinements + 2 if refinements and model.sites.is_disturbed else refinements):
+                search.refine(first=not done)
+        if memory is not None:
+            memory.observe(model, search.blend.best, held)
     return search.blend.solution()
-
-
-def _nearby(model: Model, length: int, rho: float = 1.0) -> Windows:
-    sites = model.sites
-    return sites.remember((length, rho), lambda: Windows(sites, window_size(sites, (length, length)), rho))
 
 
 class _Search:
@@ -86,38 +61,51 @@ class _Search:
             accepted = accepts(self.offer(windows, joint.tied(model, windows), wideband=True))
             if accepted or model.sites.tiling.tied:
                 return accepted
-        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, P['tol'])))
+        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, _TOLERANCE)))
 
-    def descend_from(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
+    def try_memory(self, memory: Memory) -> bool:
+        """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
+        windows = memory.windows(self.model.sites)
+        return windows is not None and self.explained_by(
+            windows, _ITERATIONS, partial(memory.holds, self.model)
+        )
+
+    def try_all(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
         """Try models 1 and 2, and if both fail, model 3 with rho rising for as long as that helps."""
         model = self.model
 
         def fits(score: Score) -> bool:
             misfit, chance = model.misfit(score)
-            return misfit < P['fit'] * leniency * score.freedom + 2.5 * chance
+            return misfit < 0.1 * leniency * score.freedom + 2.5 * chance
 
         if self.explained_by(windows, iterations, fits) or model.sites.tiling.tied:
             return
+        # The ladder ends where the change from PRG to PRG has sunk far below the noise.
         loss, previous, risk = 0.1, None, np.inf
         while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > 0.01:
-            windows = _nearby(model, P['W'], 1 - loss)
-            previous = joint.solve(model, windows, previous, P['its'], P['lad'])
+            windows = short_windows(model.sites, _NEAR, 1 - loss)
+            previous = joint.solve(model, windows, previous, _ITERATIONS, 2.5 * _TOLERANCE)
             score = self.offer(windows, previous)
             if score.risk > risk + self.model.misfit(score)[1]:
                 break
-            loss, risk = loss / P['step'], score.risk
+            loss, risk = loss / 8, score.risk
 
-    def refine(self, length: int) -> None:
+    def refine(self, first: bool) -> None:
         """Try the best candidate again, with the prior refitted to its alignment."""
         model, best = self.model, self.blend.best
-        if best.rotations is None:
+        if best.report["rho"] < 0.95:  # The PRGs share too little of one channel to learn from.
             return
-        windows = sharpen(model, aligned_cells(model, best), length).windows(model.sites)
         wideband = best.report["wideband"]
-        solution = joint.tied(model, windows) if wideband else joint.solve(model, windows, best, P['its'], P['tol'])
-        # The refit follows the noise too, by about one degree of freedom for each direction of the filter.
-        fitted = P['extra'] * windows.values.shape[1] / model.single_score.freedom
-        self.offer(windows, replace(solution, variance=solution.variance + fitted * model.single.variance), wideband)
+        resolution = COARSE if first and not wideband else FINE
+        windows = sharpen(model, aligned_cells(model, best), *resolution).windows(model.sites)
+        if wideband:
+            solution = joint.tied(model, windows)
+        else:
+            solution = joint.solve(model, windows, best, _ITERATIONS, _TOLERANCE)
+        # The refit follows the noise too, by a part of a degree of freedom for each direction of the filter.
+        fitted = 0.3 * windows.values.shape[1] / model.single_score.freedom
+        solution.variance = solution.variance + fitted * model.single.variance
+        self.offer(windows, solution, wideband)
 
 
 def _looks_wideband(model: Model) -> bool:

@@ -7,14 +7,14 @@ i % 16 of block i // 16, real and imaginary parts apart (see `simd`). Unused lan
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.simd import LANES, conj, lane_sum, load, splat, store
 
 Batch = NDArray[np.float32]
 Matrices = NDArray[np.complex64]
 
 
-@kernel
+@helper
 def empty(blocks: int, rows: int, columns: int) -> Batch:
     """An uninitialised batch that starts on a cache line."""
     size = blocks * rows * columns * 2 * LANES
@@ -23,7 +23,7 @@ def empty(blocks: int, rows: int, columns: int) -> Batch:
     return memory[start : start + size].reshape(blocks, rows, columns, 2 * LANES)
 
 
-@kernel
+@helper
 def zeros(blocks: int, rows: int, columns: int) -> Batch:
     """A batch of zeros."""
     out = empty(blocks, rows, columns)
@@ -48,7 +48,7 @@ def gather(matrices: Matrices, index: NDArray[np.int64]) -> Batch:
     return out
 
 
-@kernel
+@helper
 def scatter(batch: Batch, index: NDArray[np.int64], weight: NDArray[np.float32], out: Matrices) -> None:
     """out[index[i]] += weight[i] * (matrix i of the batch)."""
     source, target = batch.reshape(len(batch), -1, 2 * LANES), out.reshape(len(out), -1)
@@ -76,7 +76,7 @@ def unpack(batch: Batch, count: int) -> Matrices:
     return out
 
 
-@kernel
+@helper
 def regroup(batch: Batch, columns: int) -> Batch:
     """A view with each matrix reshaped, in row-major order, to that many columns."""
     return batch.reshape(len(batch), -1, columns, 2 * LANES)
@@ -133,7 +133,7 @@ def adjoint_times(a: Batch, b: Batch) -> Batch:
     return out
 
 
-@kernel
+@helper
 def accumulate(total: Batch, term: Batch, weight: float) -> None:
     """total += weight * term."""
     for n in range(len(total)):
@@ -142,7 +142,7 @@ def accumulate(total: Batch, term: Batch, weight: float) -> None:
                 store(total, n, i, j, load(total, n, i, j) + load(term, n, i, j) * weight)
 
 
-@kernel
+@helper
 def identity(blocks: int, d: int) -> Batch:
     """The d x d identity in every lane."""
     out = zeros(blocks, d, d)
@@ -152,7 +152,7 @@ def identity(blocks: int, d: int) -> Batch:
     return out
 
 
-@kernel
+@helper
 def inner(a: Batch, b: Batch) -> float:
     """The sum over the batch of Re tr(A^H B)."""
     total = splat(0)

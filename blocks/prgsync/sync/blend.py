@@ -23,7 +23,11 @@ class Blend:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.best = Solution(model.single.coefficients, model.single.variance, report={"rho": 0.0, "window": 1})
+        self.best = Solution(
+            model.single.coefficients,
+            model.single.variance,
+            report={"rho": 0.0, "window": 1, "wideband": False},
+        )
         self._coefficients, self._variance = self.best.coefficients, self.best.variance
         self._risks, self._least = model.single_score.risks.copy(), model.single_score.risk
         self._own_share, self._tried = np.ones(len(self._risks)), 0
@@ -40,7 +44,9 @@ class Blend:
         if score.risk < self._least:
             self.best, self._least = candidate, score.risk
         mixed, offered = self._coefficients.view(np.float32), candidate.coefficients.view(np.float32)
-        weight = _weights(mixed, offered, self._model.sites.gain, self._risks, score.risks, self._grid[1], self._reach)
+        weight = _weights(
+            mixed, offered, self._model.sites.gain, self._risks, score.risks, self._grid[1], self._reach
+        )
         self._coefficients = _mix(mixed, offered, weight).view(np.complex64)
         self._variance = _mix(self._variance, candidate.variance, weight)
         self._own_share *= 1 - weight
@@ -63,7 +69,7 @@ def _weights(
     columns: int,
     reach: int,
 ) -> NDArray[np.float64]:
-    """The best share (PRG,) of `second`, over the PRGs within `reach`. `risks` become those of the mixture."""
+    """The best share (PRG,) of `second` over the PRGs within `reach`. `risks` become the mixture's."""
     count, size = gain.shape
     a, b, rows = first.reshape(count, size, -1), second.reshape(count, size, -1), count // columns
     distances, weight = np.zeros(count), np.empty(count)
@@ -75,7 +81,9 @@ def _weights(
                 squares += (a[i, k, e] - b[i, k, e]) ** 2
             distances[i] += gain[i, k] ** 2 * squares
         r, c = divmod(i, columns)
-        sums[r + 1, c + 1] = complex(risks[i] - second_risks[i], distances[i]) + sums[r, c + 1] + sums[r + 1, c] - sums[r, c]
+        sums[r + 1, c + 1] = (
+            complex(risks[i] - second_risks[i], distances[i]) + sums[r, c + 1] + sums[r + 1, c] - sums[r, c]
+        )
     for i in range(count):
         r, c = divmod(i, columns)
         top, bottom = max(r - reach, 0), min(r + reach + 1, rows)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError, whole_number
 from prgsync.sync import batch
 from prgsync.sync.batch import Batch, Matrices, accumulate, adjoint, adjoint_times, regroup, times
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.patches import Patches
 from prgsync.sync.polar import polar
@@ -23,7 +23,7 @@ from prgsync.sync.simd import load, sqrt, store
 from prgsync.sync.sites import Sites
 from prgsync.sync.tiling import Index, edges, triplets
 
-_SWEEPS = 3
+_SWEEPS = 2
 
 
 class Cliques:
@@ -37,14 +37,28 @@ class Cliques:
         root = np.sqrt(self.patches.values[:, None, used])
         self.values = batch.gather(self.patches.values[:, used, None].astype(np.complex64), kind)
         self.analysis, self.synthesis = (
-            [batch.gather(part.astype(np.complex64), kind) for part in np.split(matrix, members.shape[1], axis=1)]
-            for matrix in (self.patches.vectors[..., used] * root, self.patches.synthesis[..., used] / (root + 1e-300))
+            np.stack(
+                [
+                    batch.gather(part.astype(np.complex64), kind)
+                    for part in np.split(matrix, members.shape[1], axis=1)
+                ]
+            )
+            for matrix in (
+                self.patches.vectors[..., used] * root,
+                self.patches.synthesis[..., used] / (root + 1e-300),
+            )
         )
+        self._variance: tuple[bytes, NDArray[np.float64]] | None = None
 
-    def project(self, model: Model) -> list[Batch]:
-        """For each member, p_i (., d) such that C_ij = p_i^H p_j."""
-        members = zip(self.members, self.analysis, strict=True)
-        return [_project(model.rows, *member, self.values, model.scales) for member in members]
+    def variance(self, model: Model) -> NDArray[np.float64]:
+        """The estimate's variance, which stays the same for as long as the statistics do."""
+        key, known = model.scales.tobytes() + bytes([model.group, model.real]), self._variance
+        if known is None or known[0] != key:
+            with_poses, _ = model.with_pose_noise(
+                self.patches.variance(model.scales), self.patches.pose_freedom
+            )
+            known = self._variance = key, with_poses
+        return known[1]
 
 
 def pairwise(model: Model) -> Solution:
@@ -77,34 +91,24 @@ def iterative(model: Model, *, steps: int = 3, noise_scale: float = 0.1, sweeps:
 
 def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int) -> Solution:
     cliques = model.sites.remember(choose, lambda: Cliques(model.sites, choose(model.sites.tiling.grid)))
-    parts = cliques.project(model)
-    if len(parts) == 3:
-        rotations: tuple[Batch, ...] = _align(*parts, model.group, sweeps)
-    else:
-        rotations = batch.identity(len(parts[0]), model.layers), polar(adjoint_times(parts[1], parts[0]), model.group)
-    joint = times(parts[0], rotations[0])
-    for part, rotation in zip(parts[1:], rotations[1:], strict=True):
-        accumulate(joint, times(part, rotation), 1.0)
-    joint = regroup(joint, model.rows.shape[2])
-    _weigh(joint, cliques.values, model.scales)
-    out = np.zeros_like(model.rows)
-    for member in zip(rotations, cliques.synthesis, cliques.members, cliques.weights, strict=True):
-        _add_estimate(joint, *member, out)
-    variance, _ = model.with_pose_noise(cliques.patches.variance(model.scales), cliques.patches.pose_freedom)
+    matrices = cliques.members, cliques.weights, cliques.analysis, cliques.synthesis, cliques.values
+    out, rotations = _estimate(model.rows, model.scales, *matrices, model.group, sweeps)
 
     def relative() -> tuple[Index, Matrices]:
-        turns = [batch.unpack(member, cliques.members.shape[1]) for member in rotations]
+        turns = [
+            batch.unpack(member, cliques.members.shape[1]) for member in rotations[: len(cliques.members)]
+        ]
         pairs = [(i, j) for j in range(len(turns)) for i in range(j)]
         return (
             np.concatenate([cliques.members[[i, j]].T for i, j in pairs]),
             np.concatenate([turns[i] @ turns[j].conj().swapaxes(1, 2) for i, j in pairs]),
         )
 
-    report = {"cliques": cliques.members.shape[1], "sweeps": sweeps if len(parts) > 2 else 0}
-    return Solution(out.reshape(model.z.shape), variance, relative=relative, report=report)
+    report = {"cliques": cliques.members.shape[1], "sweeps": sweeps if len(cliques.members) > 2 else 0}
+    return Solution(out.reshape(model.z.shape), cliques.variance(model), relative=relative, report=report)
 
 
-@kernel
+@helper
 def _weigh(part: Batch, values: Batch, scales: NDArray[Any]) -> None:
     """Multiply entry (eigenvalue l, column of variance s, any layer) by sqrt(s / (s l + 1))."""
     d = part.shape[2] // len(scales)
@@ -117,36 +121,46 @@ def _weigh(part: Batch, values: Batch, scales: NDArray[Any]) -> None:
 
 
 @kernel
-def _project(z: Matrices, members: Index, analysis: Batch, values: Batch, scales: NDArray[Any]) -> Batch:
-    """One member's p_i = diag(s l / (s l + 1))^(1/2) Q_i^H z_i as (., d), so that C_ij = p_i^H p_j."""
-    part = adjoint_times(analysis, batch.gather(z, members))
-    _weigh(part, values, scales)
-    return regroup(part, z.shape[2] // len(scales))
+def _estimate(
+    z: Matrices,
+    scales: NDArray[Any],
+    members: Index,
+    weights: NDArray[np.float32],
+    analysis: NDArray[np.float32],
+    synthesis: NDArray[np.float32],
+    values: Batch,
+    group: int,
+    sweeps: int,
+) -> tuple[Matrices, tuple[Batch, Batch, Batch]]:
+    """The averaged estimates, and each member's rotation."""
+    d, parts = z.shape[2] // len(scales), []
+    for i in range(len(members)):  # p_i = diag(s l / (s l + 1))^(1/2) Q_i^H z_i, so that C_ij = p_i^H p_j.
+        part = adjoint_times(analysis[i], batch.gather(z, members[i]))
+        _weigh(part, values, scales)
+        parts.append(regroup(part, d))
+    c10 = adjoint_times(parts[1], parts[0])
+    r0 = batch.identity(len(values), d)
+    r1 = r2 = polar(c10, group)
+    if len(parts) == 3:  # The first member borders both others, so the sweeps start from its two borders.
+        c20, c21 = adjoint_times(parts[2], parts[0]), adjoint_times(parts[2], parts[1])
+        r2 = polar(_sum(times(c20, r0), times(c21, r1)), group)
+        for _ in range(sweeps):
+            r1 = polar(_sum(times(c10, r0), adjoint_times(c21, r2)), group)
+            r0 = polar(_sum(adjoint_times(c10, r1), adjoint_times(c20, r2)), group)
+            r2 = polar(_sum(times(c20, r0), times(c21, r1)), group)
+    rotations = r0, r1, r2
+    joint = times(parts[0], rotations[0])
+    for i in range(1, len(parts)):
+        joint = _sum(joint, times(parts[i], rotations[i]))
+    joint, out = regroup(joint, z.shape[2]), np.zeros_like(z)
+    _weigh(joint, values, scales)
+    for i in range(len(parts)):
+        aligned = regroup(times(synthesis[i], joint), d)
+        batch.scatter(times(aligned, adjoint(rotations[i])), members[i], weights[i], out)
+    return out, rotations
 
 
-@kernel
-def _align(p0: Batch, p1: Batch, p2: Batch, group: int, sweeps: int) -> tuple[Batch, Batch, Batch]:
-    """The rotations of a triplet, started from the two borders of its first member."""
-    c10, c20, c21 = adjoint_times(p1, p0), adjoint_times(p2, p0), adjoint_times(p2, p1)
-    r0, r1 = batch.identity(len(p0), p0.shape[2]), polar(c10, group)
-    r2 = _polar_of_sum(times(c20, r0), times(c21, r1), group)
-    for _ in range(sweeps):
-        r1 = _polar_of_sum(times(c10, r0), adjoint_times(c21, r2), group)
-        r0 = _polar_of_sum(adjoint_times(c10, r1), adjoint_times(c20, r2), group)
-        r2 = _polar_of_sum(times(c20, r0), times(c21, r1), group)
-    return r0, r1, r2
-
-
-@kernel
-def _polar_of_sum(first: Batch, second: Batch, group: int) -> Batch:
+@helper
+def _sum(first: Batch, second: Batch) -> Batch:
     accumulate(first, second, 1.0)
-    return polar(first, group)
-
-
-@kernel
-def _add_estimate(
-    joint: Batch, rotation: Batch, synthesis: Batch, members: Index, weights: NDArray[np.float32], out: Matrices
-) -> None:
-    """Add one member's estimate, turned back to its own pose, to its PRG."""
-    aligned = regroup(times(synthesis, joint), rotation.shape[1])
-    batch.scatter(times(aligned, adjoint(rotation)), members, weights, out)
+    return first

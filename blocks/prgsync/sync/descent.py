@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from prgsync.sync import batch
 from prgsync.sync.batch import Batch, accumulate, adjoint, adjoint_times, inner, times
 from prgsync.sync.filtering import apply_filter
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.model import Model
 from prgsync.sync.polar import UNITARY, polar, svd
 from prgsync.sync.simd import LANES, load, real, splat, store
@@ -36,19 +36,32 @@ def descend(
     """
     count, size, _, d = model.z.shape
     # Modes far weaker than the strongest say next to nothing about the poses.
-    used = model.antennas * int(np.count_nonzero(model.scales[:: model.antennas] >= _WEAK_MODE * model.scales[-model.antennas]))
+    used = model.antennas * int(
+        np.count_nonzero(model.scales[:: model.antennas] >= _WEAK_MODE * model.scales[-model.antennas])
+    )
     z = batch.pack(np.ascontiguousarray(model.z[:, :, -used:]).reshape(count, -1, d))
     covered = windows.members.size
     stop = tolerance, error * covered / count, float(covered * size * used * d)
-    return _minimize(z, rotations, (model.scales[-used:], *windows.cost_filter), windows.hessian, model.group, iterations, stop)
+    return _minimize(
+        z,
+        rotations,
+        (model.scales[-used:], *windows.cost_filter),
+        windows.hessian,
+        model.group,
+        iterations,
+        stop,
+    )
 
 
 @kernel
-def _minimize(z: Batch, rotations: Batch, cost_filter: Any, hessian: Any, group: int, iterations: int, stop: Any) -> Any:
+def _minimize(
+    z: Batch, rotations: Batch, cost_filter: Any, hessian: Any, group: int, iterations: int, stop: Any
+) -> Any:
     tolerance, error, explained = stop
     rotations, stretch = _principal_frame(z, rotations, group)
     cost, gradient = _evaluate(z, rotations, cost_filter, group)
-    costs, history = [cost], [(gradient, gradient, gradient, 0.0) for _ in range(0)]
+    costs, history = np.empty(iterations + 1), [(gradient, gradient, gradient, 0.0) for _ in range(0)]
+    costs[0], steps = cost, 0
     scaled = _precondition(gradient, stretch, *hessian)
     for _ in range(iterations):
         step = _direction(gradient, scaled, history)
@@ -60,9 +73,9 @@ def _minimize(z: Batch, rotations: Batch, cost_filter: Any, hessian: Any, group:
             accumulate(trial, rotations, 1.0)
             trial = polar(trial, group)
             cost, new_gradient = _evaluate(z, trial, cost_filter, group)
-            if cost < costs[-1]:
+            if cost < costs[steps]:
                 break
-            shorter = min(max(slope / (2 * slope + costs[-1] - cost), 0.1), 0.5)
+            shorter = min(max(slope / (2 * slope + costs[steps] - cost), 0.1), 0.5)
             accumulate(step, step, shorter - 1)
             slope *= shorter
         else:
@@ -75,11 +88,12 @@ def _minimize(z: Batch, rotations: Batch, cost_filter: Any, hessian: Any, group:
         # numba's list.pop miscounts references to arrays in tuples.
         history = [history[h] for h in range(max(len(history) - _MEMORY, 0), len(history))]
         rotations, gradient, scaled = trial, new_gradient, new_scaled
-        costs.append(cost)
-    return rotations, np.array(costs)
+        steps += 1
+        costs[steps] = cost
+    return rotations, costs[: steps + 1]
 
 
-@kernel
+@helper
 def _evaluate(z: Batch, rotations: Batch, cost_filter: Any, group: int) -> tuple[float, Batch]:
     """The cost, and half its gradient: the skew-Hermitian part of Y_i^H (K Y)_i."""
     aligned = times(z, rotations)
@@ -94,7 +108,7 @@ def _evaluate(z: Batch, rotations: Batch, cost_filter: Any, group: int) -> tuple
     return cost, gradient
 
 
-@kernel
+@helper
 def _principal_frame(z: Batch, rotations: Batch, group: int) -> tuple[Batch, NDArray[np.float32]]:
     """The same poses in the frame where Y^H Y = diag(g), and the (d, d) factors 2 / (g_a + g_b).
 
@@ -121,9 +135,11 @@ def _principal_frame(z: Batch, rotations: Batch, group: int) -> tuple[Batch, NDA
     return times(rotations, frame), stretch
 
 
-@kernel
-def _precondition(gradient: Batch, stretch: NDArray[np.float32], order: Index, band: NDArray[np.float32]) -> Batch:
-    """Solve with the Hessian's banded Cholesky factor (see `Windows.hessian`), with a PRG's entries in the lanes."""
+@helper
+def _precondition(
+    gradient: Batch, stretch: NDArray[np.float32], order: Index, band: NDArray[np.float32]
+) -> Batch:
+    """Solve with the banded factor of `Windows.hessian`, holding one PRG's entries in the lanes."""
     d, (count, width) = len(stretch), band.shape
     work, out = batch.zeros(-(-d * d // LANES), count, 1), batch.zeros(len(gradient), d, d)
     for i, prg in enumerate(order):
@@ -145,11 +161,13 @@ def _precondition(gradient: Batch, stretch: NDArray[np.float32], order: Index, b
     for i, prg in enumerate(order):
         for e in range(d * d):
             for part in (0, LANES):
-                out[prg // LANES, e // d, e % d, part + prg % LANES] = work[e // LANES, i, 0, part + e % LANES]
+                out[prg // LANES, e // d, e % d, part + prg % LANES] = work[
+                    e // LANES, i, 0, part + e % LANES
+                ]
     return out
 
 
-@kernel
+@helper
 def _direction(gradient: Batch, scaled: Batch, history: Any) -> Batch:
     """The L-BFGS step, from the gradient and the preconditioned gradient.
 
@@ -171,6 +189,6 @@ def _direction(gradient: Batch, scaled: Batch, history: Any) -> Batch:
         accumulate(step, earlier, weights[h] - inner(fall, step) / curvature)
     longest = _LONGEST_STEP
     for value in step.reshape(-1):
-        longest = max(longest, abs(value))
+        longest = max(longest, float(abs(value)))
     accumulate(step, step, _LONGEST_STEP / longest - 1)
     return step

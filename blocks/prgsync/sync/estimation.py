@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from prgsync.errors import InputError, whole_number, whole_pair
+from prgsync.sync.checks import numeric_array, require_finite
 from prgsync.sync.grid import GridSounding
 from prgsync.sync.memory import Memory
 from prgsync.sync.prior import Prior, axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
-from prgsync.sync.checks import numeric_array, require_finite
 
 
 def estimate(
@@ -41,7 +41,8 @@ def estimate(
         stride: return only every stride[0]-th symbol and stride[1]-th subcarrier.
         options: the method's own, such as `steps` and `noise_scale` for "iterative".
     """
-    return grid_problem(observed, prg, pilots, offset, noise_var, prior, group).solve(method, stride=stride, **options)
+    problem = grid_problem(observed, prg, pilots, offset, noise_var, prior, group)
+    return problem.solve(method, stride=stride, **options)
 
 
 def grid_problem(
@@ -61,7 +62,8 @@ def grid_problem(
     mask = np.ones(samples.shape[:2], bool) if pilots is None else np.asarray(pilots)
     if mask.dtype != bool or mask.shape != samples.shape[:2]:
         raise InputError(
-            f"pilots must be a boolean mask of shape {samples.shape[:2]}, not {mask.dtype} of shape {mask.shape}"
+            f"pilots must be a boolean mask of shape {samples.shape[:2]}, "
+            f"not {mask.dtype} of shape {mask.shape}"
         )
     if not mask.any():
         raise InputError("pilots marks no cell as observed")
@@ -70,6 +72,12 @@ def grid_problem(
     require_finite("observed", samples)
     if samples.dtype.kind == "f" and group == "U":
         samples = samples + np.complex64(0)
-    if samples.dtype.kind == "f" and isinstance(prior, Prior) and any(abs(a.values.imag).max() > 1e-6 for a in axes(prior)):
+    if (
+        samples.dtype.kind == "f"
+        and isinstance(prior, Prior)
+        and any(abs(a.values.imag).max() > 1e-6 for a in axes(prior))
+    ):
         raise InputError("observed is real, but prior is complex")
-    return Problem(GridSounding(samples, mask, prg, offset), prg, offset, samples.dtype, noise_var, prior, group, memory)
+    return Problem(
+        GridSounding(samples, mask, prg, offset), prg, offset, samples.dtype, noise_var, prior, group, memory
+    )

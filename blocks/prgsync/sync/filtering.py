@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync.batch import Batch, empty, zeros
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.simd import LANES, abs2, lane_sum, load, splat, store
 from prgsync.sync.tiling import Index
 
@@ -67,7 +67,7 @@ def apply_filter(
     return result, cost
 
 
-@kernel
+@helper
 def _transpose(by_prg: Batch, by_column: Batch, columns: int, forward: bool) -> None:
     """Copy between lanes of PRGs and lanes of columns, and clear the target's unused lanes."""
     count, size = by_column.shape[1:3]
@@ -90,7 +90,7 @@ def _transpose(by_prg: Batch, by_column: Batch, columns: int, forward: bool) -> 
                     p, c = p + u(2 * LANES), c + u(1)
 
 
-@kernel
+@helper
 def _project(analysis: NDArray[np.complex64], y: Batch, group: int, members: Index, out: Batch) -> None:
     for strip in range(len(analysis)):
         t0 = t1 = t2 = t3 = splat(0)
@@ -107,7 +107,7 @@ def _project(analysis: NDArray[np.complex64], y: Batch, group: int, members: Ind
             store(out, 0, STRIP * strip + k, 0, total)
 
 
-@kernel
+@helper
 def _synthesize(outer: NDArray[np.complex64], projected: Batch, out: Batch) -> None:
     last = len(outer) - 1
     for first in range(0, len(outer), 3):  # Three rows at once; at the end some are done twice.

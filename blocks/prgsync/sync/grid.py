@@ -28,14 +28,19 @@ class _GridPlan(Plan):
 class GridSounding(Sounding):
     """`observed` (symbol, subcarrier, rx, layer), which is 0 outside the boolean mask `pilots`."""
 
-    def __init__(self, observed: NDArray[Any], pilots: NDArray[np.bool_], prg: tuple[int, int], offset: int) -> None:
+    def __init__(
+        self, observed: NDArray[Any], pilots: NDArray[np.bool_], prg: tuple[int, int], offset: int
+    ) -> None:
         self._observed, self._pilots = observed, pilots
         self.shape, self.real = observed.shape, observed.dtype.kind == "f"
         self.layout = self.tiling = tile(pilots, prg, offset)
         samples, self.unit = normalized(observed)
         self._tiles = self.tiling.split(samples.swapaxes(2, 3))
         self.chance_evidence = 16.0 * (1 + self.real)
-        self.spectra = any_frequency(self.tiling.prg[0], self.shape[0]), any_frequency(self.tiling.prg[1], self.shape[1])
+        self.spectra = (
+            any_frequency(self.tiling.prg[0], self.shape[0]),
+            any_frequency(self.tiling.prg[1], self.shape[1]),
+        )
 
     def plan(self, prior: Prior, snr: float) -> Plan:
         sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), _FLOOR)
@@ -49,9 +54,13 @@ class GridSounding(Sounding):
         return np.ascontiguousarray(projected.reshape(len(projected), -1, self.shape[2]).swapaxes(0, 1))
 
     def reduce(self, plan: Plan, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
-        return np.ascontiguousarray(projected.reshape(-1, self.shape[3], *projected.shape[1:]).transpose(2, 0, 3, 1))
+        return np.ascontiguousarray(
+            projected.reshape(-1, self.shape[3], *projected.shape[1:]).transpose(2, 0, 3, 1)
+        )
 
-    def expand(self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
+    def expand(
+        self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]
+    ) -> NDArray[Any]:
         cells = self.tiling.join(plan.sites.synthesize(coefficients[0]))[:: stride[0], :: stride[1]]
         return (cells.real if self.real else cells).reshape(*cells.shape[:2], *self.shape[2:])
 
@@ -61,7 +70,9 @@ class GridSounding(Sounding):
     def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
         patterns, groups = _patterns(self.tiling, self.shape[3])
         samples = [self._tiles[prgs, cells[:, None]] for cells, prgs in groups]
-        return patterns, [np.ascontiguousarray(part).reshape(len(part), -1, self.shape[2]) for part in samples]
+        return patterns, [
+            np.ascontiguousarray(part).reshape(len(part), -1, self.shape[2]) for part in samples
+        ]
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
         return from_axes(Covariance(fit.time), Covariance(fit.freq)), {}
@@ -99,7 +110,9 @@ def _groups(tiling: Tiling) -> list[tuple[Index, Index]]:
         shapes = [(symbols, subcarriers)]
         if mask.sum() > _PATTERN_CELLS:
             width, height = min(len(tones), 24), min(len(times), 24)
-            shapes = [(_PATTERN_CELLS // width, width), (height, _PATTERN_CELLS // height)][: 1 + (height > 2)]
+            shapes = [(_PATTERN_CELLS // width, width), (height, _PATTERN_CELLS // height)][
+                : 1 + (height > 2)
+            ]
         for height, width in shapes if mask.any() else ():
             for rows in np.array_split(times, -(-len(times) // height)):
                 for columns in np.array_split(tones, -(-len(tones) // width)):

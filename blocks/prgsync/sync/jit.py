@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,7 +19,7 @@ class _Notice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("prgsync."):
             self.shown = True
-            print("prgsync: compiling kernels for this machine; later runs reuse them", file=sys.stderr)
+            print("prgsync: compiling kernels, for up to a minute; later runs reuse them", file=sys.stderr)
 
     def on_end(self, ended: event.Event) -> None:
         pass
@@ -28,9 +29,30 @@ event.register("numba:compile", _Notice())
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` at its first call. It runs without the GIL, and sums may be reordered."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
-    try:
-        return cast(_Function, numba.njit(function, cache=True, **options))
-    except RuntimeError:  # No writable cache folder: compile in every process.
-        return cast(_Function, numba.njit(function, **options))
+    """Compile `function` at its first call. It runs without the GIL, and sums may be reordered.
+
+    Whole-array expressions and assignments, and each level of kernels that call kernels, cost about a
+    second of compilation. Plain loops cost little.
+    """
+    return _compiled(function)
+
+
+def helper(function: _Function) -> _Function:
+    """A `kernel` that only other kernels call, which compiles faster for lack of a Python entry point."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def _compiled(function: _Function, **options: Any) -> _Function:
+    fastmath = {"contract", "reassoc", "nsz", "arcp"}
+    compiled = numba.njit(
+        function, nogil=True, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options
+    )
+    if not options:
+        with suppress(RuntimeError):  # Without a writable cache folder, every process compiles.
+            compiled.enable_caching()
+    # Otherwise numba compiles a copy for each constant that another kernel passes.
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda args, keywords: resolve(
+        tuple(map(numba.types.unliteral, args)), keywords
+    )
+    return cast(_Function, compiled)

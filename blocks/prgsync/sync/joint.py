@@ -6,33 +6,63 @@ are covered by overlapping windows, whose costs are summed, so the work stays li
 
 import numpy as np
 
+from prgsync.errors import whole_number
 from prgsync.sync import batch
 from prgsync.sync.batch import Batch, adjoint, adjoint_times, times
 from prgsync.sync.descent import descend
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.polar import UNITARY, expected_rotation
+from prgsync.sync.sharpen import COARSE, FINE, aligned_cells, sharpen
 from prgsync.sync.start import first_rotations
-from prgsync.sync.windows import Windows
+from prgsync.sync.windows import Windows, short_windows, widest_windows
 
 _SOFT_BELOW = 25.0  # Poses with less Fisher information than this, per layer, are averaged over.
 _SOFT_STEPS = 6
 _DAMPING = np.float32(0.7)
 
 
+def synchronize(model: Model, *, iterations: int = 100) -> Solution:
+    """The method `global`, with at most `iterations` steps of the pose solver."""
+    iterations = whole_number("iterations", iterations, 0, 10_000)
+    if len(model.z) == 1:
+        return model.single
+
+    def over(windows: Windows, start: Solution | None = None) -> Solution:
+        return tied(model, windows) if model.sites.tiling.tied else solve(model, windows, start, iterations)
+
+    if not model.learned:
+        return over(widest_windows(model.sites))
+    solution = over(short_windows(model.sites))
+    for resolution in (COARSE, FINE):
+        profile = sharpen(model, aligned_cells(model, solution), *resolution)
+        solution = over(profile.windows(model.sites), solution)
+    return solution
+
+
 def tied(model: Model, windows: Windows) -> Solution:
     """The estimate if all PRGs share one precoder."""
     same = np.tile(np.eye(model.layers, dtype=np.complex64), (len(model.z), 1, 1))
-    return Solution(model.unpacked(windows.estimate(model.packed, model.scales)), windows.variance(model.scales), same)
+    return Solution(
+        model.unpacked(windows.estimate(model.packed, model.scales)), windows.variance(model.scales), same
+    )
 
 
 def solve(
-    model: Model, windows: Windows, start: Solution | None = None, iterations: int = 100, tolerance: float = 1e-4
+    model: Model,
+    windows: Windows,
+    start: Solution | None = None,
+    iterations: int = 100,
+    tolerance: float = 1e-4,
 ) -> Solution:
     """Fit the poses, from those of `start` if given, and filter. See `descend` for when the fit stops."""
     count = len(model.z)
     known = windows.variance(model.scales)
     variance, error = model.with_pose_noise(known, windows.pose_freedom)
-    first = first_rotations(model, windows) if start is None or start.rotations is None else batch.pack(start.rotations)
+    first = (
+        first_rotations(model, windows)
+        if start is None or start.rotations is None
+        else batch.pack(start.rotations)
+    )
     rotations, costs = descend(model, windows, first, iterations, tolerance, error)
     soft = windows.pose_stiffness < _SOFT_BELOW * model.layers
     if soft:
@@ -40,7 +70,12 @@ def solve(
         variance, _ = model.with_pose_noise(known, certainty * windows.pose_freedom)
     else:
         estimate = times(windows.estimate(times(model.packed, rotations), model.scales), adjoint(rotations))
-    report = {"iterations": len(costs) - 1, "converged": len(costs) <= iterations, "cost": float(costs[-1]), "soft": soft}
+    report = {
+        "iterations": len(costs) - 1,
+        "converged": len(costs) <= iterations,
+        "cost": float(costs[-1]),
+        "soft": soft,
+    }
     return Solution(model.unpacked(estimate), variance, batch.unpack(rotations, count), report=report)
 
 
@@ -59,4 +94,6 @@ def _soft_estimate(model: Model, windows: Windows, rotations: Batch) -> tuple[Ba
         field = times(own_cost, means) - adjoint_times(z, windows.residual(times(z, means), model.scales))
         means += _DAMPING * (expected_rotation(sharpness * field, model.group) - means)
     others = windows.estimate(times(z, means), model.scales) - times(own_estimate, means)
-    return times(others, adjoint(means)) + own_estimate, float(np.sum(means**2) / (len(model.z) * model.layers)) ** 0.5
+    return times(others, adjoint(means)) + own_estimate, float(
+        np.sum(means**2) / (len(model.z) * model.layers)
+    ) ** 0.5

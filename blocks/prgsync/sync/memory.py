@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from prgsync.sync.model import Model, Score, Solution
 from prgsync.sync.patterns import Moments
-from prgsync.sync.sharpen import Profile, aligned_cells, sharpen
+from prgsync.sync.sharpen import FINE, Profile, aligned_cells, sharpen
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Sounding
 from prgsync.sync.spectrum import Fit, fit_spectra
 from prgsync.sync.statistics import Statistics
-from prgsync.sync.windows import WIDEST, Windows
+from prgsync.sync.windows import Windows
 
 _LONGEST_WAIT = 256
 _FORGETTING = 0.97
@@ -59,7 +59,9 @@ class Memory:
                 prior, report = sounding.learned_prior(fit)
                 kept = replace(fresh, prior=prior, report=fresh.report | report)
         self._kept, self._inputs = (kept, fit, moments), self._inputs + 1
-        return replace(fresh, prior=kept.prior, level=kept.level, report=kept.report | {"inputs_pooled": self._inputs})
+        return replace(
+            fresh, prior=kept.prior, level=kept.level, report=kept.report | {"inputs_pooled": self._inputs}
+        )
 
     def windows(self, sites: Sites) -> Windows | None:
         """The filter for the paths that earlier inputs showed, if they showed any."""
@@ -83,7 +85,7 @@ class Memory:
         if wait < min(_SNAPSHOTS / (model.antennas * model.layers), 16):
             self._cells.append(aligned_cells(model, aligned))
         if not wait:
-            self._profile, self._windows = sharpen(model, np.concatenate(self._cells, axis=2), WIDEST), None
+            self._profile, self._windows = sharpen(model, np.concatenate(self._cells, axis=2), *FINE), None
             self._cells = []
 
 
@@ -99,7 +101,7 @@ def _wait(count: int) -> int:
 
 
 def _differs(fresh: Fit, kept: Fit, sounding: Sounding) -> bool:
-    """Whether the Kullback-Leibler divergence of the commonest pattern is more than fading and chance explain."""
+    """Whether the commonest pattern's Kullback-Leibler divergence exceeds what fading and chance give."""
     ratio = np.linalg.solve(fresh.filters[0], kept.filters[0]) * (fresh.noise / kept.noise)
     divergence = ratio.trace().real - np.linalg.slogdet(ratio)[1] - len(ratio)
     return bool(divergence > 0.15 + 20 / fresh.groups + 3 / (sounding.shape[2] * sounding.shape[3]))

@@ -1,7 +1,7 @@
 """What every method takes and returns: the PRGs' coefficients, in units of the noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -107,6 +107,15 @@ class Model:
         """A batch like `packed` with the axes of z."""
         return batch.unpack(coefficients, len(self.z)).reshape(self.z.shape)
 
+    def without_guesses(self, solution: Solution) -> Solution:
+        """The solution with 0 in PRGs that hold no pilot: nothing tells their precoder."""
+        unseen = self.sites.tiling.unseen
+        if not len(unseen):
+            return solution
+        coefficients, variance = solution.coefficients.copy(), solution.variance.copy()
+        coefficients[unseen], variance[unseen] = 0, self.single.variance[unseen]
+        return replace(solution, coefficients=coefficients, variance=variance)
+
     def score(self, solution: Solution) -> Score:
         """How well a solution fits."""
         return Score(*_score(self.z, self.sites.gain, solution.coefficients, solution.variance))
@@ -130,10 +139,14 @@ class Model:
         """The solution's variance, raised by its misfit where that is plain."""
         (misfit, chance), freedom = self.misfit(self.score(solution)), self.single_score.freedom
         surplus = misfit - 2 * chance - 0.1 * freedom
-        return solution.variance + surplus / freedom * self.single.variance if surplus > 0 else solution.variance
+        return (
+            solution.variance + surplus / freedom * self.single.variance if surplus > 0 else solution.variance
+        )
 
-    def with_pose_noise(self, variance: NDArray[Any], share: NDArray[Any]) -> tuple[NDArray[np.float64], float]:
-        """`variance` plus the noise that fitted poses absorb, `share` (PRG,) of their dimension, and its freedom."""
+    def with_pose_noise(
+        self, variance: NDArray[Any], share: NDArray[Any]
+    ) -> tuple[NDArray[np.float64], float]:
+        """`variance` plus what fitted poses absorb, `share` (PRG,) of their dimension; and its freedom."""
         d = self.layers
         dimension = (d * d if self.group == UNITARY else d * (d - 1) / 2) / (1 if self.real else 2)
         alone = self.single.variance, self.single_score.freedoms
@@ -177,7 +190,10 @@ def _shrink(z: NDArray[Any], gain: NDArray[Any], scales: NDArray[Any]) -> tuple[
 @kernel
 def _score(z: NDArray[Any], gain: NDArray[Any], coefficients: NDArray[Any], variance: NDArray[Any]) -> Any:
     count, size = gain.shape
-    seen, fitted = z.reshape(count, size, -1).view(np.float32), coefficients.reshape(count, size, -1).view(np.float32)
+    seen, fitted = (
+        z.reshape(count, size, -1).view(np.float32),
+        coefficients.reshape(count, size, -1).view(np.float32),
+    )
     risks, freedoms, residual, freedom = np.empty(count), np.empty(count), 0.0, 0.0
     for i in range(count):
         squares, spent = np.float32(0), 1e-30
@@ -188,5 +204,5 @@ def _score(z: NDArray[Any], gain: NDArray[Any], coefficients: NDArray[Any], vari
             for c in range(variance.shape[2]):
                 spent += z.shape[3] * gain[i, k] ** 2 * variance[i, k, c]
         risks[i], freedoms[i] = squares + 2 * spent, spent
-        residual, freedom = residual + squares, freedom + spent
+        residual, freedom = residual + float(squares), freedom + spent
     return residual, freedom, risks, freedoms

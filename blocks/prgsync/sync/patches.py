@@ -61,12 +61,22 @@ class Patches:
     def average(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each PRG's weighted mean (PRG, ...) of a quantity that is given as (kind, member, ...)."""
         total = np.zeros((self.sites.tiling.count, *values.shape[2:]), values.dtype)
-        _average(values.reshape(*values.shape[:2], -1), self.members, self.kind, self.weights, total.reshape(len(total), -1))
+        _average(
+            values.reshape(*values.shape[:2], -1),
+            self.members,
+            self.kind,
+            self.weights,
+            total.reshape(len(total), -1),
+        )
         return total
 
     def variance(self, scales: NDArray[Any]) -> NDArray[np.float64]:
-        """The posterior variance (PRG, coefficient, column) with known poses, for column variances `scales`."""
-        return self.average(_variance(self._energy, self._unseen, self.values, scales).reshape(len(self.values), self.members.shape[1], -1, len(scales)))
+        """The posterior variance (PRG, coefficient, column) with known poses and column variances s."""
+        return self.average(
+            _variance(self._energy, self._unseen, self.values, scales).reshape(
+                len(self.values), self.members.shape[1], -1, len(scales)
+            )
+        )
 
     @cached_property
     def _energy(self) -> NDArray[np.float64]:
@@ -90,11 +100,13 @@ class Patches:
         """
         first, second = self.pose_curvatures
         ridge = (1e-3 + 1e-9 * first.max()) * np.eye(first.shape[1])
-        return self.average(np.linalg.solve(first + ridge, second).diagonal(0, 1, 2).clip(0, 1))
+        return self.average(np.linalg.solve(first + ridge, second).diagonal(0, 1, 2).clip(0, 1).copy())
 
 
 @kernel
-def _average(values: NDArray[Any], members: Index, kinds: Index, weights: NDArray[Any], total: NDArray[Any]) -> None:
+def _average(
+    values: NDArray[Any], members: Index, kinds: Index, weights: NDArray[Any], total: NDArray[Any]
+) -> None:
     for patch, kind in enumerate(kinds):
         for j, prg in enumerate(members[patch]):
             for e in range(values.shape[2]):
@@ -102,7 +114,9 @@ def _average(values: NDArray[Any], members: Index, kinds: Index, weights: NDArra
 
 
 @kernel
-def _variance(energy: NDArray[Any], unseen: NDArray[Any], values: NDArray[Any], scales: NDArray[Any]) -> NDArray[Any]:
+def _variance(
+    energy: NDArray[Any], unseen: NDArray[Any], values: NDArray[Any], scales: NDArray[Any]
+) -> NDArray[Any]:
     out, left = np.empty((*unseen.shape, len(scales))), np.empty(values.shape[1])
     for kind in range(len(values)):
         for c, scale in enumerate(scales):
@@ -120,29 +134,38 @@ def _variance(energy: NDArray[Any], unseen: NDArray[Any], values: NDArray[Any], 
 def _factor(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: float) -> Any:
     """Rows F with W = F^T conj(F) + E, by pivoted Cholesky until diag(G E G) is small, and diag(E)."""
     size, n = blocks.shape[1], len(gain)
-    left, rows = np.empty(n), np.empty((min(n, 32), n), np.complex128)
+    left, rows, weights = np.empty(n), np.empty((min(n, 32), n), np.complex128), np.zeros(n, np.complex128)
     for i in range(n):
         left[i] = blocks[which[i // size, i // size], i % size, i % size].real
     for rank in range(n):
-        pivot = np.argmax(left * gain * gain)
+        pivot = 0
+        for i in range(n):
+            pivot = i if left[i] * gain[i] ** 2 > left[pivot] * gain[pivot] ** 2 else pivot
         if left[pivot] * gain[pivot] ** 2 <= tolerance:
             return rows[:rank], left
         if rank == len(rows):
-            rows = np.concatenate((rows, np.empty_like(rows)))
-        known = np.dot(np.conj(rows[:rank, pivot]), rows[:rank]) if rank else np.zeros(n, np.complex128)
+            full, rows = rows.reshape(-1), np.empty((2 * rank, n), np.complex128)
+            for e in range(len(full)):
+                rows[e // n, e % n] = full[e]
+        for k in range(rank):
+            weights[k] = rows[k, pivot].conjugate()
+        known = np.dot(weights[:rank], rows[:rank]) if rank else weights
         scale = 1 / np.sqrt(left[pivot])
         for member in range(len(which)):
+            block = blocks[which[member, pivot // size]]
             for k in range(size):
                 i = member * size + k
-                rows[rank, i] = (blocks[which[member, pivot // size], k, pivot % size] - known[i]) * scale
+                rows[rank, i] = (block[k, pivot % size] - known[i]) * scale
                 left[i] = max(left[i] - rows[rank, i].real ** 2 - rows[rank, i].imag ** 2, 0.0)
         left[pivot] = 0
     return rows[:n], left
 
 
-def _decompose(blocks: NDArray[Any], which: Index, gains: NDArray[Any], tolerance: float) -> tuple[NDArray[Any], ...]:
+def _decompose(
+    blocks: NDArray[Any], which: Index, gains: NDArray[Any], tolerance: float
+) -> tuple[NDArray[Any], ...]:
     """l, Q and S of each kind, and the variance of each coefficient that they leave out."""
-    parts = [_eigenpairs(*_factor(blocks, pairs, gain, tolerance), gain) for pairs, gain in zip(which, gains, strict=True)]
+    parts = [_eigenpairs(blocks, pairs, gain, tolerance) for pairs, gain in zip(which, gains, strict=True)]
     rank = STRIP * max(1, *(-(-len(part[0]) // STRIP) for part in parts))
     values, (vectors, synthesis) = np.zeros((len(parts), rank)), np.zeros((2, *gains.shape, rank), complex)
     for kind, part in enumerate(parts):
@@ -151,7 +174,8 @@ def _decompose(blocks: NDArray[Any], which: Index, gains: NDArray[Any], toleranc
     return values, vectors, synthesis, np.array([part[3] for part in parts])
 
 
-def _eigenpairs(rows: NDArray[Any], unseen: NDArray[Any], gain: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+def _eigenpairs(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: float) -> Any:
+    rows, unseen = _factor(blocks, which, gain, tolerance)
     seen = rows * gain
     values, turn = np.linalg.eigh(seen.conj() @ seen.T)
     kept = values > 1e-14 * values.max(initial=0)
@@ -161,26 +185,37 @@ def _eigenpairs(rows: NDArray[Any], unseen: NDArray[Any], gain: NDArray[Any]) ->
 
 @kernel
 def _laplacians(
-    blocks: NDArray[Any], which: Index, gains: NDArray[Any], values: NDArray[Any], vectors: NDArray[Any], snr: NDArray[Any]
+    blocks: NDArray[Any],
+    which: Index,
+    gains: NDArray[Any],
+    values: NDArray[Any],
+    vectors: NDArray[Any],
+    snr: NDArray[Any],
 ) -> NDArray[np.float64]:
-    """L_n[i, j] = -Re sum over columns of tr((I - K^n)_ij s U_ji) off the diagonal, with rows that sum to 0."""
+    """L_n[i, j] = -Re tr((I - K^n)_ij s U_ji), summed over the columns, for i != j. Rows sum to 0."""
     width, size, rank = which.shape[1], blocks.shape[1], values.shape[1]
     out, weighted = np.zeros((2, len(which), width, width)), np.empty((rank, 2 * size), np.complex128)
     for kind in range(len(which)):
-        kept = 1 / (np.outer(values[kind], snr) + 1)
-        passed = ((1 - kept) * snr).sum(axis=1), ((1 - kept * kept) * snr).sum(axis=1)
+        passed = np.zeros((2, rank))
+        for k in range(rank):
+            for scale in snr:
+                kept = 1 / (values[kind, k] * scale + 1)
+                passed[0, k] += (1 - kept) * scale
+                passed[1, k] += (1 - kept * kept) * scale
         for j in range(1, width):
             for k in range(rank):
                 for b in range(size):
                     for n in range(2):
-                        weighted[k, n * size + b] = passed[n][k] * np.conj(vectors[kind, j * size + b, k])
+                        weighted[k, n * size + b] = passed[n, k] * np.conj(vectors[kind, j * size + b, k])
             filtered = np.dot(vectors[kind, : j * size], weighted)
             for i in range(j):
                 for n in range(2):
                     tie = 0.0
                     for a in range(size):
                         for b in range(size):
-                            entry = filtered[i * size + a, n * size + b] * np.conj(blocks[which[kind, i, j], a, b])
+                            entry = filtered[i * size + a, n * size + b] * np.conj(
+                                blocks[which[kind, i, j], a, b]
+                            )
                             tie += entry.real * gains[kind, i * size + a] * gains[kind, j * size + b]
                     out[n, kind, i, j] = out[n, kind, j, i] = -tie
                     out[n, kind, i, i] += tie

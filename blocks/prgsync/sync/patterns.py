@@ -60,12 +60,15 @@ class Patterns:
         self.mode = np.repeat(np.arange(len(self.sizes)) % modes, self.sizes**2)
         time_lag = entries([pattern.times[:, None] - pattern.times for pattern in patterns])
         freq_lag = entries([pattern.tones[:, None] - pattern.tones for pattern in patterns])
-        self.time, self.freq = Lags(time_lag, freq_lag, self.gram != 0), Lags(freq_lag, time_lag, self.gram != 0)
+        self.time, self.freq = (
+            Lags(time_lag, freq_lag, self.gram != 0),
+            Lags(freq_lag, time_lag, self.gram != 0),
+        )
 
 
 @dataclass
 class Moments:
-    """For each pattern, the sum of y y^H (mode * pilot, mode * pilot), and over how many groups and antennas."""
+    """For each pattern, the sum of y y^H (mode * pilot, mode * pilot), and how many y it sums."""
 
     sums: list[NDArray[np.complex128]]
     counts: NDArray[np.float64]
@@ -78,7 +81,9 @@ class Moments:
 
 def moments(patterns: Patterns, samples: list[NDArray[Any]], weights: NDArray[Any]) -> Moments:
     """The moments with each sample's power multiplied by `weights` (PRG, rx). Weight 0 leaves it out."""
-    parts = [_moments(y, weights[pattern.prg].ravel()) for pattern, y in zip(patterns.each, samples, strict=True)]
+    parts = [
+        _moments(y, weights[pattern.prg].ravel()) for pattern, y in zip(patterns.each, samples, strict=True)
+    ]
     return Moments([sums for sums, _ in parts], np.array([count for _, count in parts]))
 
 
@@ -94,7 +99,10 @@ def residuals(
 
 @kernel
 def _moments(samples: NDArray[np.complex64], weights: NDArray[Any]) -> tuple[NDArray[np.complex128], float]:
-    n, rows, root = len(samples), samples.reshape(len(samples), -1), np.sqrt(weights)
+    n, rows, root = len(samples), samples.reshape(len(samples), -1), np.empty(len(weights))
+    used = 1e-9
+    for e, weight in enumerate(weights):
+        root[e], used = np.sqrt(weight), used + (weight > 0)
     parts = np.empty((2, n, len(weights)))
     for i in range(n):
         for e in range(len(weights)):
@@ -107,12 +115,16 @@ def _moments(samples: NDArray[np.complex64], weights: NDArray[Any]) -> tuple[NDA
                 re += parts[0, i, e] * parts[0, j, e] + parts[1, i, e] * parts[1, j, e]
                 im += parts[1, i, e] * parts[0, j, e] - parts[0, i, e] * parts[1, j, e]
             sums[i, j], sums[j, i] = complex(re, im), complex(re, -im)
-    return sums, max(float(np.count_nonzero(weights)), 1e-9)
+    return sums, used
 
 
 @kernel
 def _add_residuals(
-    matrix: NDArray[Any], samples: NDArray[np.complex64], prgs: Index, energy: NDArray[Any], expected: NDArray[Any]
+    matrix: NDArray[Any],
+    samples: NDArray[np.complex64],
+    prgs: Index,
+    energy: NDArray[Any],
+    expected: NDArray[Any],
 ) -> None:
     left = np.dot(matrix.astype(np.complex64), samples.reshape(len(samples), -1)).view(np.float32)
     squares, freedom, rx = np.zeros(left.shape[1], np.float32), 0.0, energy.shape[1]

@@ -7,7 +7,7 @@ rotations. These need products alone, keep real input real, and stay accurate fo
 import numpy as np
 
 from prgsync.sync.batch import Batch, adjoint, empty, identity, times
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.simd import LANES, abs2, any_positive, conj, load, real, splat, sqrt, store, where_positive
 
 UNITARY, ORTHOGONAL, SPECIAL = 0, 1, 2
@@ -17,7 +17,7 @@ _NULL = 1e-14  # A column below this share of the squared norm is rounding noise
 _TINY = 1e-36
 
 
-@kernel
+@helper
 def _rotate_columns(a: Batch, v: Batch, n: int, p: int, q: int) -> bool:
     """Make columns p and q of block n orthogonal. Returns whether they were far from it."""
     left = right = inner = splat(0)
@@ -39,7 +39,7 @@ def _rotate_columns(a: Batch, v: Batch, n: int, p: int, q: int) -> bool:
     return any_positive(size - (left + _NULL * 1e-2) * (right + _NULL * 1e-2) * 1e-9)
 
 
-@kernel
+@helper
 def _complete(u: Batch, n: int, column: int) -> None:
     """Where a column is 0, fill in the unit vector that is furthest from the other columns' span."""
     d = u.shape[1]
@@ -64,7 +64,7 @@ def _complete(u: Batch, n: int, column: int) -> None:
         store(u, n, i, column, where_positive(own - 0.5, load(u, n, i, column), filled))
 
 
-@kernel
+@helper
 def _make_special(u: Batch, s: Batch, n: int) -> None:
     """Where det U = -1, negate the smallest singular value and its column. V has determinant 1."""
     d = u.shape[1]
@@ -89,7 +89,7 @@ def _make_special(u: Batch, s: Batch, n: int) -> None:
                 u[n, i, smallest, lane] *= -1
 
 
-@kernel
+@helper
 def svd(f: Batch, group: int) -> tuple[Batch, Batch, Batch]:
     """U, s (a row, unordered) and V. For SO(d), U V^H has determinant 1 and one s may be negative."""
     blocks, d = f.shape[:2]
@@ -149,7 +149,7 @@ def expected_rotation(f: Batch, group: int) -> Batch:
     """
     u, s, v = svd(f, group)
     d = f.shape[1]
-    tail = 2.4 if group == UNITARY else 3.6 if d == 2 else 2.6
+    tail = 2.4 if group == UNITARY else 2.6 if d != 2 else 3.6 if group == SPECIAL else 9.0
     for n in range(len(f)):
         for k in range(d):
             own, spread = load(s, n, 0, k), splat(0)

@@ -1,6 +1,7 @@
 """Second-order statistics of one channel entry."""
 
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,13 +29,16 @@ class Covariance:
     def __len__(self) -> int:
         return len(self.values)
 
+    @cached_property
+    def _both_sides(self) -> NDArray[Any]:
+        return np.concatenate([self.values[:0:-1].conj(), self.values])
+
     def at(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
         """E[h(row) h(column)*] / power for broadcast positions. Those off the axis give any finite value."""
         last = len(self) - 1
         if not self.stationary:
             return self.values[rows.clip(0, last), columns.clip(0, last)]
-        both_sides = np.concatenate([self.values[:0:-1].conj(), self.values])
-        return both_sides.take(rows - columns + last, mode="clip")
+        return self._both_sides.take(rows + last - columns, mode="clip")
 
     def among(self, positions: NDArray[np.int64]) -> NDArray[Any]:
         """The matrix of these positions, divided by `power`."""
@@ -183,7 +187,9 @@ def _from_matrix(name: str, given: ArrayLike) -> Covariance:
     # Row by row, since a whole band's matrix takes 170 MB.
     first, tolerance = matrix[:, 0], power * (1e-11 if matrix.real.dtype.itemsize > 4 else 1e-6)
     both_sides, n = np.concatenate([first[::-1], first[1:].conj()]), len(first)
-    if all(abs(row - both_sides[n - 1 - i : 2 * n - 1 - i]).max() <= tolerance for i, row in enumerate(matrix)):
+    if all(
+        abs(row - both_sides[n - 1 - i : 2 * n - 1 - i]).max() <= tolerance for i, row in enumerate(matrix)
+    ):
         return _from_lags(name, first)
     if any(abs(row - matrix[:, i].conj()).max() > 1e-4 * power for i, row in enumerate(matrix)):
         raise InputError(f"{name} must be Hermitian")

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.sync import antennas, batch, cliques, names
+from prgsync.sync import antennas, cliques, names
 from prgsync.sync.antennas import Antennas
-from prgsync.sync.auto import auto, synchronize
-from prgsync.sync.jit import kernel
+from prgsync.sync.auto import auto
+from prgsync.sync.joint import synchronize
 from prgsync.sync.memory import Memory
 from prgsync.sync.model import Model, Solution
-from prgsync.sync.polar import GROUPS, polar
-from prgsync.sync.poses import Relative, relative_poses
+from prgsync.sync.polar import GROUPS
+from prgsync.sync.poses import Relative
 from prgsync.sync.prior import Prior, axes, planned
-from prgsync.sync.result import Estimate
+from prgsync.sync.result import Estimate, found_poses
 from prgsync.sync.sounding import Sounding
 from prgsync.sync.statistics import Statistics, learn, told
-from prgsync.sync.tiling import distinct_rows, edges, triplets
 
 MAX_LAYERS = 8
 MAX_ANTENNAS = 256
@@ -61,8 +61,8 @@ class Problem:
         symbols, subcarriers, rx, layers = sounding.shape
         if layers > MAX_LAYERS or rx > MAX_ANTENNAS:
             raise InputError(
-                f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, not {rx} and "
-                f"{layers}; the axes are (symbol, subcarrier, rx, layer)"
+                f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, "
+                f"not {rx} and {layers}; the axes are (symbol, subcarrier, rx, layer)"
             )
         if noise_var is not None and not (isinstance(noise_var, Real) and 0 <= float(noise_var) < np.inf):
             raise InputError(f"noise_var must be a finite number of at least 0, not {noise_var!r}")
@@ -70,7 +70,8 @@ class Problem:
             raise InputError(f"prior must be a Prior, not {type(prior).__name__}")
         if prior is not None and prior.shape != (symbols, subcarriers):
             raise InputError(
-                f"prior covers {prior.shape} symbols and subcarriers, but the grid has {(symbols, subcarriers)}"
+                f"prior covers {prior.shape} symbols and subcarriers, "
+                f"but the grid has {(symbols, subcarriers)}"
             )
         if group not in (None, *GROUPS):
             raise InputError(f"group must be 'U', 'O' or 'SO', not {group!r}")
@@ -110,8 +111,13 @@ class Problem:
             return self._solve_registered(method, stride, options)
         if unknown := options.keys() - _options(method):
             raise InputError(
-                f"method {method!r} has no option {min(unknown)!r}; it has {', '.join(_options(method)) or 'none'}"
+                f"method {method!r} has no option {min(unknown)!r}; "
+                f"it has {', '.join(_options(method)) or 'none'}"
             )
+        with one_blas_thread:
+            return self._solve_built_in(method, stride, options)
+
+    def _solve_built_in(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         model, mixing = self._model(method == "auto")
         if method == "auto":
             solution = auto(model, self._memory, **options)
@@ -120,8 +126,8 @@ class Problem:
         else:
             solution = model.single if len(model.z) == 1 else _METHODS[method](model, **options)
         if method not in ("auto", "single") and model.contradicts(solution):
-            warnings.warn(_CONTRADICTED.format(method), ModelWarning, stacklevel=3)
-        return self._estimate(method, model, mixing, solution, stride)
+            warnings.warn(_CONTRADICTED.format(method), ModelWarning, stacklevel=4)
+        return self._estimate(method, model, mixing, model.without_guesses(solution), stride)
 
     @cached_property
     def _statistics(self) -> Statistics:
@@ -158,13 +164,15 @@ class Problem:
         projected = (projected.reshape(-1, len(mixing.snr)) @ mixing.mix).reshape(projected.shape)
         z = sounding.reduce(plan, projected, share * mixing.snr.astype(np.float32))
         scales = (plan.modes[:, None] * mixing.snr).ravel()
-        return Model(sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), self._prior is None), mixing
+        return Model(
+            sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), self._prior is None
+        ), mixing
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
     ) -> Estimate:
         sounding, plan, tiling = self._sounding, self._plan, model.sites.tiling
-        channel = sounding.expand(plan, _unmix(solution.coefficients, mixing.unmix), stride)
+        channel = sounding.expand(plan, antennas.unmixed(solution.coefficients, mixing.unmix), stride)
         if sounding.unit != 1:
             channel = (channel * np.array([sounding.unit])).astype(self._dtype)
 
@@ -174,7 +182,7 @@ class Problem:
             return sounding.error_map(plan, variance, mixing.snr @ weights)[:: stride[0], :: stride[1]]
 
         def relative() -> Relative:
-            found = {} if tiling.tied else _relative_poses(model, solution)
+            found = {} if tiling.tied else found_poses(model, solution)
             return {pair: pose.real if sounding.real else pose for pair, pose in found.items()}
 
         report = solution.report | self._statistics.report
@@ -187,7 +195,11 @@ class Problem:
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. Its error is unknown, and is reported as that of `single`."""
         channel = np.asarray(names.registered[method](self, **options))
-        if channel.shape != self._sounding.shape or channel.dtype.kind not in "fc" or not np.isfinite(channel).all():
+        if (
+            channel.shape != self._sounding.shape
+            or channel.dtype.kind not in "fc"
+            or not np.isfinite(channel).all()
+        ):
             raise InputError(
                 f"method {method!r} must return finite numbers of shape {self._sounding.shape}, "
                 f"not {channel.dtype} of shape {channel.shape}"
@@ -211,38 +223,3 @@ _CONTRADICTED = (
 def _options(method: str) -> tuple[str, ...]:
     parameters = inspect.signature(_METHODS[method]).parameters.values()
     return tuple(parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY)
-
-
-def _relative_poses(model: Model, solution: Solution) -> Relative:
-    grid = model.sites.tiling.grid
-    if solution.rotations is not None:
-        pairs = np.concatenate([edges(grid), triplets(grid)[:, -2:]])
-        return relative_poses(solution.rotations.conj().swapaxes(1, 2), pairs)
-    if solution.relative is None:
-        return {}
-    pairs, poses = solution.relative()
-    poses = np.where((pairs[:, 0] < pairs[:, 1])[:, None, None], poses, poses.conj().swapaxes(1, 2))
-    pairs = np.sort(pairs, axis=1)
-    examples, pair = distinct_rows(pairs)
-    sums = np.zeros_like(poses[examples])
-    np.add.at(sums, pair, poses)
-    means = batch.unpack(polar(batch.pack(sums), model.group), len(sums))
-    return {(int(i), int(j)): pose for (i, j), pose in zip(pairs[examples], means, strict=True)}
-
-
-@kernel
-def _unmix(coefficients: NDArray[np.complex64], unmix: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    """(PRG, coefficient, mode * column, layer) to (mode, PRG, coefficient, rx * layer)."""
-    count, size, columns, d = coefficients.shape
-    rx = len(unmix)
-    out = np.zeros((columns // rx, count, size, rx * d), np.complex64)
-    for mode in range(columns // rx):
-        for q in range(rx):
-            for r in range(rx):
-                factor = unmix[q, r]
-                if factor != 0:
-                    for layer in range(d):
-                        for i in range(count):
-                            for k in range(size):
-                                out[mode, i, k, r * d + layer] += factor * coefficients[i, k, mode * rx + q, layer]
-    return out

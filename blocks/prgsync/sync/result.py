@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.sync import batch
 from prgsync.sync import poses as pose_maths
+from prgsync.sync.model import Model, Solution
+from prgsync.sync.polar import polar
 from prgsync.sync.poses import Relative
-from prgsync.sync.tiling import cycles
+from prgsync.sync.tiling import cycles, distinct_rows, edges, triplets
 
 
 class Estimate:
@@ -66,7 +69,7 @@ class Estimate:
 
     @cached_property
     def cycle_error(self) -> float:
-        """The root mean square of |R_ij R_jk R_ki - I| over the triangles of PRGs (squares for `pairwise`)."""
+        """The root mean square of |R_ij R_jk R_ki - I| over the triangles (squares for `pairwise`)."""
         errors = pose_maths.cycle_errors(self.relative_poses, cycles(self._grid, self.relative_poses))
         return float(np.sqrt(np.mean(errors**2))) if errors.size else 0.0
 
@@ -76,3 +79,21 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"<Estimate by {self.method} of shape {self.channel.shape}, error_var {self.error_var:.3g}>"
+
+
+def found_poses(model: Model, solution: Solution) -> Relative:
+    """A solution's relative poses. Where several cliques hold a pair, their poses are averaged."""
+    grid = model.sites.tiling.grid
+    if solution.rotations is not None:
+        pairs = np.concatenate([edges(grid), triplets(grid)[:, -2:]])
+        return pose_maths.relative_poses(solution.rotations.conj().swapaxes(1, 2), pairs)
+    if solution.relative is None:
+        return {}
+    pairs, poses = solution.relative()
+    poses = np.where((pairs[:, 0] < pairs[:, 1])[:, None, None], poses, poses.conj().swapaxes(1, 2))
+    pairs = np.sort(pairs, axis=1)
+    examples, pair = distinct_rows(pairs)
+    sums = np.zeros_like(poses[examples])
+    np.add.at(sums, pair, poses)
+    means = batch.unpack(polar(batch.pack(sums), model.group), len(sums))
+    return {(int(i), int(j)): pose for (i, j), pose in zip(pairs[examples], means, strict=True)}

@@ -15,12 +15,17 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from prgsync.sync.jit import kernel
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.prior import Covariance
 from prgsync.sync.sites import Sites
-from prgsync.sync.windows import Windows, window_size
+from prgsync.sync.windows import WIDEST, Windows, window_size
 
-P=dict(over=3,its=3,noise=2.5,thr=1.0,prune=0.3)
+# The window's length in PRGs and the oversampling, for a first alignment and for better ones.
+COARSE, FINE = (32, 2), (WIDEST, 3)
+
+_ROUNDS = 3
+_CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
 _MAX_PATHS = 800
 
 
@@ -51,19 +56,23 @@ class Profile:
         return Windows(sites, window_size(sites, self.size), prior=self.factors)
 
 
-def sharpen(model: Model, cells: NDArray[np.complex64], length: int) -> Profile:
-    """The prior refitted to `aligned_cells` along each axis that has several PRGs, for up to `length` of them."""
+def sharpen(model: Model, cells: NDArray[np.complex64], length: int, oversampling: int) -> Profile:
+    """The prior refitted to `aligned_cells` along each axis with several PRGs, for `length` at most."""
     sites, size = model.sites, window_size(model.sites, (length, length))
     factors = [sites.time, sites.freq]
     for axis in (1, 0):
         if size[axis] > 1:
             snapshots = np.moveaxis(cells, axis, 2)
             if len(snapshots) > 1:
-                snapshots = _strong_parts(snapshots, factors[1 - axis], size[1 - axis] * sites.tiling.prg[1 - axis])
+                snapshots = _strong_parts(
+                    snapshots, factors[1 - axis], size[1 - axis] * sites.tiling.prg[1 - axis]
+                )
             span = min(size[axis] * sites.tiling.prg[axis], cells.shape[axis])
-            powers = path_powers(_segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span))
+            powers = path_powers(
+                _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span), oversampling
+            )
             if powers is None and max(size) > 3:
-                return sharpen(model, cells, max(size) * 2 // 3)
+                return sharpen(model, cells, max(size) * 2 // 3, oversampling)
             if powers is not None and powers.any():
                 lags = fft.ifft(powers)[:span]
                 factors[axis] = Covariance(lags.real if model.real else lags)
@@ -72,7 +81,8 @@ def sharpen(model: Model, cells: NDArray[np.complex64], length: int) -> Profile:
 
 def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:
     """Pieces of `span` cells that cover the last axis: (..., piece, span)."""
-    starts = np.linspace(0, rows.shape[-1] - span, -(-rows.shape[-1] // span)).astype(int)
+    spare, count = rows.shape[-1] - span, -(-rows.shape[-1] // span)
+    starts = [spare * piece // max(count - 1, 1) for piece in range(count)]
     return np.stack([rows[..., start : start + span] for start in starts], axis=-2)
 
 
@@ -84,44 +94,74 @@ def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray
     return np.moveaxis(_segments(np.moveaxis(cells, 0, 2), span) @ strong, 1, -1)
 
 
-def path_powers(snapshots: NDArray[np.complex64]) -> NDArray[np.float64] | None:
+def path_powers(snapshots: NDArray[np.complex64], oversampling: int) -> NDArray[np.float64] | None:
     """The power at each frequency of an oversampled DFT, from rows (snapshot, n) with unit white noise.
 
     None if too many frequencies hold power to be worth telling apart.
     """
     count, n = snapshots.shape
-    over = P['over']
-    centring, kernel = _grid(n, over)
-    spectrum = fft.fft(snapshots, over * n)
-    # A Hann window, as three taps on the DFT, keeps strong paths' sidelobes out of the first guess.
-    tapered = spectrum - np.float32(0.5) * (np.roll(spectrum, over, axis=1) + np.roll(spectrum, -over, axis=1))
-    level = np.mean(tapered.real**2 + tapered.imag**2, axis=0, dtype=float) / (1.5 * n)
-    paths = np.flatnonzero(level > 1 + P['thr'] * (2 / np.sqrt(count) + 1.5 / count))
+    centring, products = _grid(n, oversampling)
+    spectrum = fft.fft(snapshots, oversampling * n)
+    level = _tapered_power(spectrum, oversampling) / n
+    paths = np.flatnonzero(level > 1 + 2 / count**0.5 + 1.5 / count)
     if len(paths) > _MAX_PATHS:
         return None
-    powers = (level[paths] - 1) / over / P['noise']
-    matched = np.ascontiguousarray(spectrum[:, paths].T * (centring[paths, None] / np.sqrt(n * P['noise']))).view(float)
-    gram = kernel[abs(paths[:, None] - paths)]
-    for _ in range(P['its']):
-        if not len(paths):
-            break
-        root = np.sqrt(powers)
-        scaled = gram * root * root[:, None]
-        scaled.flat[:: len(root) + 1] += 1
-        inverse = dtrtri(dpotrf(scaled.T, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
-        means = inverse.T @ (inverse @ (matched * root[:, None]))
-        determined = 1 - np.einsum("ij,ij->j", inverse, inverse)
-        powers = powers * np.einsum("ij,ij->i", means, means) / (count * determined.clip(1e-9))
-        kept = np.flatnonzero(powers > P['prune'] / np.sqrt(count))
-        paths, powers, matched, gram = paths[kept], powers[kept], matched[kept], gram[kept][:, kept]
-    out = np.zeros(over * n)
+    powers = (level[paths] - 1) / (oversampling * _CAUTION)
+    matched = (spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5)).view(float)
+    for _ in range(_ROUNDS):
+        if len(paths):
+            factor = dpotrf(_precision(products, paths, powers).T, lower=1, overwrite_a=1, clean=0)[0]
+            inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
+            means = inverse.T @ (inverse @ (matched * np.sqrt(powers)[:, None]))
+            powers = _reweigh(powers, means, inverse.T)
+            kept = powers > 0.3 / count**0.5
+            paths, powers, matched = paths[kept], powers[kept], matched[kept]
+    out = np.zeros(oversampling * n)
     out[paths] = powers
+    return out
+
+
+@kernel
+def _tapered_power(spectrum: NDArray[np.complex64], step: int) -> NDArray[np.float64]:
+    """The mean power under a Hann window, three taps on the DFT, which hides strong paths' sidelobes."""
+    count, size = spectrum.shape
+    power = np.zeros(size)
+    for row in spectrum:
+        for j in range(size):
+            below, above = j - step, j + step - size
+            entry = row[j] - np.float32(0.5) * (row[below] + row[above])
+            power[j] += (entry.real**2 + entry.imag**2) / (1.5 * count)
+    return power
+
+
+@kernel
+def _precision(products: NDArray[Any], paths: NDArray[Any], powers: NDArray[Any]) -> NDArray[np.float64]:
+    """The upper triangle of I + P^(1/2) G P^(1/2), where G holds the paths' inner products."""
+    out, root = np.zeros((len(paths), len(paths))), np.sqrt(powers)
+    for i in range(len(paths)):
+        for j in range(i, len(paths)):
+            out[i, j] = root[i] * root[j] * products[paths[j] - paths[i]]
+        out[i, i] += 1
+    return out
+
+
+@kernel
+def _reweigh(powers: NDArray[Any], means: NDArray[Any], inverse: NDArray[Any]) -> NDArray[np.float64]:
+    """The new powers, from the scaled means (path, 2 * snapshot) and the inverse of `_precision`'s factor."""
+    out = np.empty_like(powers)
+    for j in range(len(powers)):
+        variance = energy = 0.0
+        for k in range(len(powers)):
+            variance += inverse[j, k] ** 2
+        for k in range(means.shape[1]):
+            energy += means[j, k] ** 2
+        out[j] = powers[j] * energy * 2 / (means.shape[1] * max(1 - variance, 1e-9))
     return out
 
 
 @lru_cache(maxsize=8)
 def _grid(n: int, over: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The phases that refer each frequency to the axis' centre, and the then real inner products by distance."""
+    """Phases that refer each frequency to the axis' centre, and the then real inner products by lag."""
     index = np.arange(over * n)
     centring = np.exp(1j * np.pi * index * (n - 1) / (over * n))
     return centring, (fft.fft(np.ones(n), over * n) * centring).real / n

@@ -20,6 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16
 
+_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # Callers do not pass the typing context.
+
 _HALF = ir.VectorType(ir.FloatType(), LANES)
 _BOTH = ir.ArrayType(_HALF, 2)
 _ZERO = ir.Constant(_HALF, [0.0] * LANES)
@@ -46,8 +48,12 @@ def _parts(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         return cgutils.unpack_tuple(builder, value, 2)
     if isinstance(kind, types.Complex):
         number = context.make_complex(builder, kind, value)
-        return [_parts(context, builder, kind.underlying_float, part)[0] for part in (number.real, number.imag)]
-    first = builder.insert_element(_ZERO, context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
+        return [
+            _parts(context, builder, kind.underlying_float, part)[0] for part in (number.real, number.imag)
+        ]
+    first = builder.insert_element(
+        _ZERO, context.cast(builder, value, kind, types.float32), ir.IntType(32)(0)
+    )
     return builder.shuffle_vector(first, _ZERO, ir.VectorType(ir.IntType(32), LANES)([0] * LANES)), _ZERO
 
 
@@ -156,18 +162,20 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 _BATCH = types.Array(types.float32, 4, "C")
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, batch: Any, block: Any, row: Any, column: Any) -> Any:
     """The vector `batch[block, row, column]` of a contiguous float32 array (., ., ., 32)."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = [builder.load(pointer, align=4) for pointer in _pointers(context, builder, signature, values)]
+        halves = [
+            builder.load(pointer, align=4) for pointer in _pointers(context, builder, signature, values)
+        ]
         return cgutils.pack_array(builder, halves)
 
     return (_VECTOR(batch, block, row, column), lower) if batch == _BATCH else None
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, batch: Any, block: Any, row: Any, column: Any, value: Any) -> Any:
     """Write the vector `batch[block, row, column]`."""
 
@@ -178,7 +186,7 @@ def store(_: Any, batch: Any, block: Any, row: Any, column: Any, value: Any) -> 
     return (types.void(batch, block, row, column, value), lower) if batch == _BATCH else None
 
 
-@intrinsic
+@_intrinsic
 def any_positive(_: Any, x: Any) -> Any:
     """Whether the real vector `x` is above 0 in any lane."""
 
@@ -189,12 +197,14 @@ def any_positive(_: Any, x: Any) -> Any:
     return types.boolean(x), lower
 
 
-@intrinsic
+@_intrinsic
 def lane_sum(_: Any, x: Any) -> Any:
     """The sum of the real parts of all lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         half = builder.extract_value(values[0], 0)
-        return reduce(builder.fadd, (builder.extract_element(half, ir.IntType(32)(lane)) for lane in range(LANES)))
+        return reduce(
+            builder.fadd, (builder.extract_element(half, ir.IntType(32)(lane)) for lane in range(LANES))
+        )
 
     return types.float32(x), lower

@@ -61,7 +61,7 @@ class Sounding(ABC):
 
     @abstractmethod
     def reduce(self, plan: Any, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
-        """z (PRG, coefficient, mode * rx, layer) from projected pilots with unit noise and `snr` (PRG, rx)."""
+        """z (PRG, coefficient, mode * rx, layer) from projections with unit noise and `snr` (PRG, rx)."""
 
     @abstractmethod
     def expand(self, plan: Any, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
@@ -81,7 +81,7 @@ class Sounding(ABC):
 
     @abstractmethod
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
-        """Unsmoothed samples of the channel, the mask of their cells, and their gain over the input's noise."""
+        """Unsmoothed samples of the channel, the mask of their cells, and their gain in SNR."""
 
 
 def normalized(samples: NDArray[Any]) -> tuple[NDArray[np.complex64], float]:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.patterns import Lags, Moments, Patterns
 from prgsync.sync.tiling import Index
 
@@ -42,7 +42,9 @@ class Axis:
     lowest: float
 
 
-def bumps(length: int, limits: tuple[float, float], decay: tuple[float, float], widest: float, lowest: float) -> Axis:
+def bumps(
+    length: int, limits: tuple[float, float], decay: tuple[float, float], widest: float, lowest: float
+) -> Axis:
     """Gaussian bumps between two frequencies, in cycles per cell, that narrow towards 0.
 
     Their first weights fall by 1/e per `decay` on each side. None is wider than about `widest`.
@@ -94,7 +96,7 @@ class Fit:
 def fit_spectra(
     patterns: Patterns, moments: Moments, spectra: tuple[Axis | None, Axis], noise: float | None, real: bool
 ) -> Fit:
-    """Fit the model to `moments`; a `noise` that is given stays fixed. Without a time axis, modes take its place."""
+    """Fit the model to `moments`; a given `noise` stays fixed. Modes stand in for an absent time axis."""
     modes, (time_axis, freq_axis) = patterns.modes, spectra
     joint = [part.reshape(modes, len(part) // modes, modes, -1) for part in moments.sums]
     turn = np.linalg.eigh(sum(part.trace(0, 1, 3) for part in joint))[1]
@@ -110,18 +112,23 @@ def fit_spectra(
         patterns.sizes, counts, sums, patterns.gram, *along_time, *along_freq, noise or 0.0, groups
     )
     filters = [
-        np.einsum("am,mpq,bm->apbq", turn, part.reshape(modes, len(like) // modes, -1), turn.conj()).reshape(like.shape)
+        np.einsum("am,mpq,bm->apbq", turn, part.reshape(modes, len(like) // modes, -1), turn.conj()).reshape(
+            like.shape
+        )
         for part, like in zip(np.split(inverses, patterns.ends[:-1]), moments.sums, strict=True)
     ]
     among_modes = (turn * time) @ turn.conj().T if time_axis is None else turn
-    time, freq = time if time_axis is None else time_axis.lags @ time * time_shift, freq_axis.lags @ freq * freq_shift
+    time, freq = (
+        time if time_axis is None else time_axis.lags @ time * time_shift,
+        freq_axis.lags @ freq * freq_shift,
+    )
     if real:
         time, freq = time.real, freq.real
     return Fit(time, freq, among_modes, noise, filters, evidence, energy, groups)
 
 
 def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that shift at lags 0, 1, ..."""
+    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that shift by lag."""
     mean = 0.0
     if lags.step and not real and len(axis.start) > 1:
         turn = cmath.phase(products[lags.neighbours].sum()) / (2 * np.pi)
@@ -131,7 +138,7 @@ def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tupl
     return np.where(lags.values[:, None] < 0, table.conj(), table), shift
 
 
-@kernel
+@helper
 def _invert(matrix: NDArray[np.complex128]) -> float:
     """Invert a positive definite matrix in place, by Gauss-Jordan steps. Returns its log-determinant."""
     n, log_det = len(matrix), 0.0
@@ -150,7 +157,7 @@ def _invert(matrix: NDArray[np.complex128]) -> float:
     return log_det
 
 
-@kernel
+@helper
 def _product(a: NDArray[np.complex128], b: NDArray[np.complex128], out: NDArray[np.complex128]) -> None:
     """out = a b^H."""
     for i in range(len(a)):
@@ -161,7 +168,7 @@ def _product(a: NDArray[np.complex128], b: NDArray[np.complex128], out: NDArray[
             out[i, j] = total
 
 
-@kernel
+@helper
 def _mix(table: NDArray[np.complex128], weights: NDArray[np.float64]) -> NDArray[np.complex128]:
     out = np.zeros(len(table), np.complex128)
     for lag in range(len(table)):
@@ -170,8 +177,10 @@ def _mix(table: NDArray[np.complex128], weights: NDArray[np.float64]) -> NDArray
     return out
 
 
-@kernel
-def _reweigh(weights: NDArray[np.float64], table: NDArray[np.complex128], traces: NDArray[np.complex128], doubt: float) -> None:
+@helper
+def _reweigh(
+    weights: NDArray[np.float64], table: NDArray[np.complex128], traces: NDArray[np.complex128], doubt: float
+) -> None:
     """Multiply each bump's weight by the ratio of its two traces, which are given by lag."""
     strongest = np.argmax(weights)
     for bump in range(len(weights)):

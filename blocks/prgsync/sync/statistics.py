@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.jit import kernel
+from prgsync.sync.jit import helper, kernel
 from prgsync.sync.patterns import Moments, moments, residuals
 from prgsync.sync.prior import Covariance, Prior, axes
 from prgsync.sync.sounding import Sounding
@@ -56,7 +56,9 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
     (patterns, samples), rx, count = sounding.patterns(), sounding.shape[2], sounding.tiling.count
     known = None if noise_var is None else max(noise_var / sounding.unit**2, 1e-30)
     spectra, level, excess = _spectra(sounding, prior), np.ones(rx), np.ones(count)
-    weights = np.ones((count, rx)) / _glare(*residuals(patterns, samples, patterns.identities, count))[:, None]
+    weights = (
+        np.ones((count, rx)) / _glare(*residuals(patterns, samples, patterns.identities, count))[:, None]
+    )
     for _ in range(_ROUNDS):
         sums = moments(patterns, samples, weights)
         fit = fit_spectra(patterns, sums, spectra, known, sounding.real)
@@ -76,7 +78,9 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
     if prior is not None:
         return Statistics(prior, power, noise, _level(power, noise), disturbed, report)
     prior, found_in_prior = sounding.learned_prior(fit)
-    return Statistics(prior, power, noise, _level(power, noise), disturbed, report | found_in_prior, (sums, fit))
+    return Statistics(
+        prior, power, noise, _level(power, noise), disturbed, report | found_in_prior, (sums, fit)
+    )
 
 
 def _level(power: float, noise: NDArray[Any]) -> int:
@@ -96,25 +100,29 @@ def _spectra(sounding: Sounding, prior: Prior | None) -> tuple[Axis | None, Axis
     return time, freq
 
 
-@kernel
 def _glare(energy: NDArray[Any], samples: NDArray[Any]) -> NDArray[Any]:
     """How much stronger than usual each PRG is, where fading cannot explain it, and 1 elsewhere.
 
     An interferer that strong would otherwise be fitted as the channel.
     """
-    power = np.array([energy[i].sum() / (samples[i] + 1e-9) for i in range(len(samples))])
-    usual = _lower_median(power)
-    return np.array([value / usual if value > 100 * usual > 0 else 1.0 for value in power])
+    power = energy.sum(axis=1) / (samples + 1e-9)
+    relative = power / (_lower_median(power) or 1.0)
+    return np.where(relative > 100, relative, 1.0)
 
 
 @kernel
-def _noise_profile(energy: NDArray[Any], expected: NDArray[Any], by_antenna: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+def _noise_profile(
+    energy: NDArray[Any], expected: NDArray[Any], by_antenna: bool
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each antenna's relative noise level (rx,) and each PRG's excess (PRG,); 1 unless plainly otherwise."""
     count, rx = energy.shape
     typical, level, excess = np.zeros(rx), np.ones(rx), np.ones(count)
+    each, alive = np.zeros(count), 0
     for r in range(rx):
-        typical[r] = _lower_median(np.array([energy[i, r] / expected[i] if expected[i] > 0.05 else 0.0 for i in range(count)]))
-    alive = np.count_nonzero(typical)
+        for i in range(count):
+            each[i] = energy[i, r] / expected[i] if expected[i] > 0.05 else 0.0
+        typical[r] = _lower_median(each)
+        alive += typical[r] > 0
     sums, freedom = np.zeros(rx), 1e-30
     for i in range(count):
         if expected[i] > 0.05 and alive:
@@ -128,11 +136,11 @@ def _noise_profile(energy: NDArray[Any], expected: NDArray[Any], by_antenna: boo
                 freedom += expected[i]
                 for r in range(rx):
                     sums[r] += energy[i, r]
-    lowest = np.inf
+    lowest, highest = np.inf, 0.0
+    for total in sums:
+        lowest, highest = min(lowest, total or np.inf), max(highest, total)
     for r in range(rx):
-        lowest = min(lowest, sums[r] or np.inf)
-    for r in range(rx):
-        if by_antenna and sums[r] and sums.max() > lowest * _plain(freedom):
+        if by_antenna and sums[r] and highest > lowest * _plain(freedom):
             level[r] = sums[r] / lowest
     return level, excess
 
@@ -144,7 +152,9 @@ def _lower_median(values: NDArray[Any]) -> float:
     for value in values:
         if value > 0:
             low, high, count = min(low, value), max(high, value), count + 1
-    for _ in range(16 if count else 0):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
+    for _ in range(
+        16 if count else 0
+    ):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
         middle, below = np.sqrt(low * high), 0
         for value in values:
             below += 0 < value <= middle
@@ -152,7 +162,7 @@ def _lower_median(values: NDArray[Any]) -> float:
     return high
 
 
-@kernel
+@helper
 def _plain(freedom: float) -> float:
     """A ratio that a mean of that many squares almost never reaches by chance."""
     return 1.4 + 6 / np.sqrt(freedom) + 12 / freedom

@@ -33,7 +33,9 @@ class Tiling:
         tones: (columns, subcarriers) likewise.
         inside: (PRG, cell) whether a cell is on the grid.
         weights: (PRG, cell).
+        unseen: the PRGs without any pilot.
         kind: (PRG,) equal for PRGs with the same cells and weights.
+        examples: (kind,) the first PRG of each kind.
     """
 
     def __init__(self, weights: NDArray[Any], prg: tuple[int, int], offset: int) -> None:
@@ -56,7 +58,8 @@ class Tiling:
         self.row, self.column = np.divmod(np.arange(self.count), columns)
         self.inside = self.split(np.ones(self.shape, bool))
         self.weights = self.split(weights.astype(float))
-        self.kind = distinct_rows(np.where(self.inside, self.weights, -1))[1]
+        self.unseen = np.flatnonzero(~self.weights.any(axis=1) & (not self.tied))
+        self.examples, self.kind = distinct_rows(np.where(self.inside, self.weights, -1))
 
     def split(self, cells: NDArray[Any]) -> NDArray[Any]:
         """(symbol, subcarrier, ...) to (PRG, cell, ...), padded with 0."""
@@ -86,9 +89,9 @@ def _tile(data: bytes, dtype: str, shape: tuple[int, int], prg: tuple[int, int],
 
 def distinct_rows(table: NDArray[Any]) -> tuple[Index, Index]:
     """One example of each distinct row of a 2-D array, and for every row the number of its example."""
-    rows = np.ascontiguousarray(table).view(f"V{table.shape[1] * table.itemsize}").ravel()
-    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
-    return first, inverse
+    first: dict[bytes, tuple[int, int]] = {}
+    numbers = [first.setdefault(row.tobytes(), (len(first), n))[0] for n, row in enumerate(table)]
+    return np.array([n for _, n in first.values()]), np.array(numbers)
 
 
 def edges(grid: tuple[int, int]) -> Index:
@@ -134,7 +137,9 @@ def windows(grid: tuple[int, int], size: tuple[int, int]) -> tuple[Index, NDArra
     for length, wanted in zip(grid, size, strict=True):
         width = min(length, wanted)
         count = 1 - (width - length) // max(2 * width // 3, 1)
-        positions.append(np.linspace(0, length - width, count).round().astype(int)[:, None] + np.arange(width))
+        positions.append(
+            np.linspace(0, length - width, count).round().astype(int)[:, None] + np.arange(width)
+        )
         tapers.append(np.sin(np.pi * (np.arange(width) + 0.5) / width) ** 2)
     members = positions[0][:, None, :, None] * grid[1] + positions[1][None, :, None, :]
     members = members.reshape(-1, members.shape[2] * members.shape[3])

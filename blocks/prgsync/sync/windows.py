@@ -36,10 +36,21 @@ class Windows(Patches):
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
         super().__init__(sites, *windows(sites.tiling.grid, size), _FLOOR, rho, prior)
-        self._vectors, self._synthesis = self.vectors.astype(np.complex64), self.synthesis.astype(np.complex64)
+        self._vectors, self._synthesis = (
+            self.vectors.astype(np.complex64),
+            self.synthesis.astype(np.complex64),
+        )
         strips = self._vectors.conj().reshape(*self.vectors.shape[:2], -1, STRIP).swapaxes(1, 2).copy()
         self._blended = self.members, self.kind, self.weights, self.values, strips
-        self.cost_filter = self.members, self.kind, np.ones_like(self.weights), self.values, strips, self._vectors, True
+        self.cost_filter = (
+            self.members,
+            self.kind,
+            np.ones_like(self.weights),
+            self.values,
+            strips,
+            self._vectors,
+            True,
+        )
         self.tracking: tuple[NDArray[np.complex64], ...] | None = None
 
     def residual(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
@@ -51,7 +62,7 @@ class Windows(Patches):
         return apply_filter(aligned, scales, *self._blended, self._synthesis, False)[0]
 
     def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[Matrices, Matrices]:
-        """What each PRG alone adds to its blended residual and estimate: K_ii z_i and W_ii z_i as (PRG, ., d)."""
+        """What each PRG adds to its own residual and estimate: K_ii z_i and W_ii z_i, as (PRG, ., d)."""
         count, size, _, d = z.shape
         gains = scales[:, None] / (scales[:, None] * self.values[:, None, None] + 1)
         shape = len(self.values), -1, 1, size, self.values.shape[1]
@@ -68,7 +79,7 @@ class Windows(Patches):
 
     @cached_property
     def hessian(self) -> tuple[Index, NDArray[np.float32]]:
-        """The poses' expected Hessian: an order of the PRGs, and its Cholesky factor L[i + k, i] at [i, k]."""
+        """The poses' expected Hessian: an order of the PRGs, and the Cholesky L[i + k, i] at [i, k]."""
         rows, columns = self.sites.tiling.grid
         numbers = np.arange(rows * columns)
         # The band is narrowest where the grid's short axis runs fastest.
@@ -90,6 +101,11 @@ def window_size(sites: Sites, wanted: tuple[int, int]) -> tuple[int, int]:
     return (short, long) if rows <= columns else (long, short)
 
 
+def short_windows(sites: Sites, length: int = 4, rho: float = 1.0) -> Windows:
+    """Windows of a few PRGs. The default is as far as a prior that was learned inside PRGs holds."""
+    return sites.remember((length, rho), lambda: Windows(sites, window_size(sites, (length, length)), rho))
+
+
 def widest_windows(sites: Sites) -> Windows:
     """Windows as wide as the prior's correlation makes worthwhile: twice its reach."""
 
@@ -99,7 +115,9 @@ def widest_windows(sites: Sites) -> Windows:
 
     def build() -> Windows:
         symbols, subcarriers = sites.tiling.prg
-        return Windows(sites, window_size(sites, (length(sites.time, symbols), length(sites.freq, subcarriers))))
+        return Windows(
+            sites, window_size(sites, (length(sites.time, symbols), length(sites.freq, subcarriers)))
+        )
 
     return sites.remember("widest", build)
 

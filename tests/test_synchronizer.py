@@ -1,0 +1,94 @@
+"""The synchronizer block: what it takes from frames, and what it learns over a stream."""
+
+import numpy as np
+import pytest
+
+from prgsync import Frame, InputError, ModelWarning, Synchronizer
+from prgsync.sync.names import BUILT_IN
+from scenes import error_db, field, slot
+
+
+def framed(scene, **fields):
+    return Frame(scene.grid, pdsch=scene.pdsch, **fields)
+
+
+def losses(block, scenes):
+    """How far in dB the block stays behind a call that is given the same slot alone."""
+    return np.array(
+        [error_db(block.work(framed(s)).samples, s.truth) - s.error_db(s.blind()) for s in scenes]
+    )
+
+
+def test_it_gains_from_earlier_slots():
+    behind = losses(Synchronizer(), [slot(seed) for seed in range(10)])
+    assert behind[0] == pytest.approx(0, abs=1e-3)
+    assert behind[4:].mean() < -0.6
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"stretch": 0.1},
+        {"stretch": 1.07},
+        {"delay_s": 1e-6},
+        {"offset_hz": 500},
+        {"snr_db": 0},
+        {"snr_db": 40},
+        {"n_rb": 21, "first_rb": 5},
+        {"layers": 2},
+        {"tx": 8},
+        {"precoder": "wideband"},
+    ],
+)
+def test_a_change_costs_no_more_than_starting_afresh(change):
+    block = Synchronizer()
+    losses(block, [slot(seed) for seed in range(6)])
+    assert losses(block, [slot(seed, **change) for seed in range(6, 9)]).max() < 0.6
+
+
+def test_a_slot_without_signal_leaves_the_next_unaffected():
+    scenes, steady, disturbed = [slot(seed, n_rb=24) for seed in range(4)], Synchronizer(), Synchronizer()
+    for block in (steady, disturbed):
+        losses(block, scenes[:3])
+    for wrong in (
+        Frame(scenes[0].noise, pdsch=scenes[0].pdsch),
+        Frame(scenes[0].grid, pdsch=scenes[0].pdsch.replace(n_id=9)),
+    ):
+        with pytest.warns(ModelWarning):
+            assert not disturbed.work(wrong).meta["report"]["signal"]
+    np.testing.assert_array_equal(
+        disturbed.work(framed(scenes[3])).samples, steady.work(framed(scenes[3])).samples
+    )
+
+
+@pytest.mark.parametrize("method", BUILT_IN)
+def test_no_estimator_reads_the_truth(method):
+    scene = slot(n_rb=6)
+    plain = Synchronizer(method).work(framed(scene))
+    misled = Synchronizer(method).work(
+        framed(scene, truth=np.full_like(scene.truth, np.nan), sent=scene.grid)
+    )
+    np.testing.assert_array_equal(plain.samples, misled.samples)
+
+
+def test_trust_chooses_the_statistics():
+    scene = slot(n_rb=6)
+    lags = {"time_corr": scene.prior.time_cov[:, 0], "freq_corr": scene.prior.freq_cov[:, 0]}
+    frame = framed(scene, noise_var=scene.noise_var, **lags)
+    expected = {"all": scene.told(), "noise": scene.blind(noise_var=scene.noise_var), "none": scene.blind()}
+    for trust, estimate in expected.items():
+        result = Synchronizer(trust=trust).work(frame)
+        np.testing.assert_allclose(result.samples, estimate.channel, atol=1e-5)
+        assert (result.noise_var, result.error_var) == pytest.approx((estimate.noise_var, estimate.error_var))
+
+
+def test_a_grid_frame_keeps_its_keys_and_may_be_coarse():
+    scene = field(share=0.8, offset=1)
+    frame = Frame(
+        scene.observed, (3, 4), offset=1, pilots=scene.layout["pilots"], meta={"group": "SO", "rho": "mine"}
+    )
+    result = Synchronizer("triplet", subcarrier_stride=2).work(frame)
+    np.testing.assert_allclose(result.samples, scene.blind("triplet").channel[:, ::2])
+    assert (result.kind, result.meta["rho"], result.meta["method"]) == ("estimate", "mine", "triplet")
+    with pytest.raises(InputError, match="not 'estimate'"):
+        Synchronizer().work(result)
