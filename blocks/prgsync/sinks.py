@@ -3,7 +3,7 @@
 import csv
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import IO, Any
@@ -114,7 +114,8 @@ def _row(frame: Frame) -> dict[str, Any]:
     if probe:
         probe.work(frame)
         row |= probe.last
-    for key, value in frame.meta.items():
+    report = frame.meta.get("report")
+    for key, value in {**(report if isinstance(report, Mapping) else {}), **frame.meta}.items():
         if isinstance(value, Real | str):
             row.setdefault(str(key), value)
     return row

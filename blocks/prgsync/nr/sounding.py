@@ -55,7 +55,7 @@ class SlotSounding(Sounding):
         symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
         self._pilots = _descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
 
-    def plan(self, prior: Prior, snr: float) -> Plan:
+    def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
         layout, (time, freq) = self.layout, axes(prior)
         symbols, sent = np.arange(SYMBOLS), np.array(self._pdsch.dmrs_symbols)
         modes, vectors = np.linalg.eigh(time.among(sent))

@@ -20,7 +20,7 @@ from prgsync.sync.model import Model, Solution
 from prgsync.sync.patches import Patches
 from prgsync.sync.polar import polar
 from prgsync.sync.simd import load, sqrt, store
-from prgsync.sync.sites import Sites
+from prgsync.sync.sites import MAX_ENTRIES, Sites
 from prgsync.sync.tiling import Index, edges, triplets
 
 _SWEEPS = 2
@@ -30,6 +30,11 @@ class Cliques:
     """The patches of one method with their matrices laid out for the kernel, member by member."""
 
     def __init__(self, sites: Sites, members: Index) -> None:
+        if members.size * members.shape[1] * sites.size**2 > 4 * MAX_ENTRIES:
+            raise InputError(
+                f"{len(members)} cliques of PRGs with {sites.size} coefficients pass the limit: "
+                "estimate a smaller grid, or use method 'auto'"
+            )
         weights = (1 / np.bincount(members.ravel())[members]).astype(np.float32)
         self.patches = Patches(sites, members, weights, sites.tolerance * sites.snr.max())
         self.members, self.weights = members.T.copy(), weights.T.copy()

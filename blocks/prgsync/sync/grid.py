@@ -15,7 +15,6 @@ from prgsync.sync.sounding import Plan, Sounding, normalized
 from prgsync.sync.spectrum import Fit, any_frequency
 from prgsync.sync.tiling import Index, Tiling, distinct_rows, tile
 
-_FLOOR = 1e-5
 _PATTERN_CELLS = 48
 _MAX_PATTERN_WORK = 2 * 10**6
 
@@ -42,8 +41,8 @@ class GridSounding(Sounding):
             any_frequency(self.tiling.prg[1], self.shape[1]),
         )
 
-    def plan(self, prior: Prior, snr: float) -> Plan:
-        sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), _FLOOR)
+    def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
+        sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), 1e-2 if learned else 1e-5)
         gain = sites.gain[sites.examples, :, None]
         matched = sites.basis.conj().swapaxes(1, 2) / np.where(gain > 0, gain, np.inf)
         power = np.repeat(sites.gain.T**2, self.shape[3], axis=0).astype(np.float32)

@@ -16,11 +16,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.errors import InputError
 from prgsync.sync.filtering import STRIP
 from prgsync.sync.jit import kernel
 from prgsync.sync.prior import Covariance
-from prgsync.sync.sites import Sites
+from prgsync.sync.sites import MAX_ENTRIES, Sites
 from prgsync.sync.tiling import Index, distinct_rows
+
+MAX_KINDS = 4096
 
 
 class Patches:
@@ -52,6 +55,11 @@ class Patches:
     ) -> None:
         self.sites, self.members, self.weights, self.rho = sites, members, weights, rho
         examples, self.kind = distinct_rows(np.hstack([sites.gain_kind[members], members - members[:, :1]]))
+        if len(examples) > min(MAX_KINDS, MAX_ENTRIES / (members.shape[1] * sites.size) ** 2):
+            raise InputError(
+                f"the pilots or the prior are so irregular that they need {len(examples)} filters, "
+                "which passes the limit: estimate a smaller grid, or use method 'single'"
+            )
         blocks, which = sites.correlation(members[examples], *(prior or (sites.time, sites.freq)), rho)
         gains = sites.gain[members[examples]].reshape(len(examples), -1)
         tolerance = max(floor / sites.snr.max(), 1e-13 * gains.max() ** 2)

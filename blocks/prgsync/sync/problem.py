@@ -148,7 +148,11 @@ class Problem:
     def _plan(self) -> Any:
         statistics, sounding = self._statistics, self._sounding
         key = sounding.layout, sounding.shape, statistics.level
-        return planned(statistics.prior, key, lambda: sounding.plan(statistics.prior, 2.0**statistics.level))
+        return planned(
+            statistics.prior,
+            key,
+            lambda: sounding.plan(statistics.prior, 2.0**statistics.level, self._prior is None),
+        )
 
     def _model(self, correlate_antennas: bool) -> tuple[Model, Antennas]:
         statistics, sounding, plan = self._statistics, self._sounding, self._plan

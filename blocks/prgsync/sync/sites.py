@@ -17,6 +17,7 @@ from prgsync.sync.prior import Covariance
 from prgsync.sync.tiling import Index, Tiling, distinct_rows
 
 MAX_COEFFICIENTS = 256
+MAX_ENTRIES = 2**24  # In any one table of a plan; this bounds the memory and time that an input can demand.
 _Built = TypeVar("_Built")
 
 
@@ -69,10 +70,10 @@ class Sites:
         weights = tiling.weights[prg, tiling.inside[prg]]
         largest = max(values.max(), 1e-30)
         a, b = np.nonzero(values.clip(1e-30) >= np.clip(self.tolerance, 1e-13 * largest, largest))
-        if len(a) > MAX_COEFFICIENTS:
+        if len(a) > (most := min(MAX_COEFFICIENTS, MAX_ENTRIES // tiling.inside.size)):
             raise InputError(
                 f"the prior varies too fast for PRGs of {tiling.prg}: each would need {len(a)} coefficients, "
-                f"more than the limit of {MAX_COEFFICIENTS}"
+                f"more than the limit of {most} on a grid of this size"
             )
         vectors = (time_vectors[:, None, a] * freq_vectors[None, :, b]).reshape(len(weights), -1)
         root = np.sqrt(values[a, b].clip(1e-30))

@@ -52,8 +52,8 @@ class Sounding(ABC):
     chance_evidence: float
 
     @abstractmethod
-    def plan(self, prior: Prior, snr: float) -> Plan:
-        """The plan for signal-to-noise ratios near `snr`."""
+    def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
+        """The plan for signal-to-noise ratios near `snr`. A learned prior needs less detail."""
 
     @abstractmethod
     def project(self, plan: Any) -> NDArray[np.complex64]:

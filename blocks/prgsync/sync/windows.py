@@ -12,7 +12,7 @@ from prgsync.sync.filtering import STRIP, apply_filter
 from prgsync.sync.jit import kernel
 from prgsync.sync.patches import Patches
 from prgsync.sync.prior import Covariance
-from prgsync.sync.sites import Sites
+from prgsync.sync.sites import MAX_ENTRIES, Sites
 from prgsync.sync.tiling import Index, windows
 
 WIDEST = 160
@@ -95,7 +95,9 @@ class Windows(Patches):
 def window_size(sites: Sites, wanted: tuple[int, int]) -> tuple[int, int]:
     """`wanted` PRGs along time and frequency, cut to the grid and to a size whose matrices stay small."""
     rows, columns = map(min, sites.tiling.grid, wanted)
-    area = max(_MAX_ROWS // sites.size, 4)
+    # Windows overlap up to threefold, and each irregular PRG brings matrices of its own.
+    affordable = MAX_ENTRIES // (3 * sites.size**2 * (sites.gain_kind.max() + 1))
+    area = max(min(_MAX_ROWS // sites.size, affordable), 4)
     short = min(rows, columns, int(area**0.5))
     long = min(max(rows, columns), area // short)
     return (short, long) if rows <= columns else (long, short)
