@@ -7,8 +7,8 @@ from contextvars import ContextVar
 from itertools import pairwise
 from typing import Literal, Self
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError
-from prgsync.runtime.blas import one_blas_thread
 from prgsync.runtime.block import Block, BlockBase, Sink, Source
 from prgsync.runtime.direct import DirectRun
 from prgsync.runtime.stage import Monitor, Node, Stage
@@ -113,7 +113,7 @@ class Flowgraph:
             DirectRun(roots, monitor) if transport == "direct" else SocketRun(roots, monitor, processes)
         )
         try:
-            with one_blas_thread():
+            with one_blas_thread:
                 self._run.run()
         except KeyboardInterrupt:
             self.interrupted = True
