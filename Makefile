@@ -36,5 +36,5 @@ $(VENV)/dev: pyproject.toml | $(BIN)/pip
 # numba checks a cached kernel against its own file alone, not those of the kernels that it calls.
 $(KERNELS): $(wildcard blocks/prgsync/sync/*.py)
 	mkdir -p $(@D)
-	rm -f $(@D)/*.nb[ci]
+	find blocks -name "*.nb[ci]" -delete
 	touch $@

@@ -21,7 +21,7 @@ class Layout:
     Attributes:
         cover: (CDM group, pilot, layer) what the ports send on the pilots of a whole PRG.
         symbol, tone: (CDM group, pilot) those pilots' DM-RS symbol and subcarrier within the PRG.
-        index: (CDM group, pilot, PRG) their place in the flattened (DM-RS symbol, subcarrier).
+        index: (PRG, CDM group * pilot) their place in the flattened (DM-RS symbol, subcarrier).
         patterns, places: the pilots as patterns, and their places (mode * pilot, group).
         mode_symbols: the DM-RS symbols, by their order, among which the patterns' modes lie.
         delays: where to look for paths. The range is all that the pilots tell apart, a third of it early.
@@ -39,7 +39,7 @@ class Layout:
         )
         self.cover = cover[self.symbol, self.tone]
         tones = tiling.tones.T[self.tone].clip(0, pdsch.subcarriers - 1)
-        self.index = self.symbol[..., None] * pdsch.subcarriers + tones
+        self.index = (self.symbol[..., None] * pdsch.subcarriers + tones).reshape(-1, tiling.count).T.copy()
         # Ports that differ by a cover code in time make the second symbol of a pair another copy.
         paired = bool((cover[0] != cover[-1]).any())
         self.mode_symbols = np.arange(len(cover))[:: 1 + paired]

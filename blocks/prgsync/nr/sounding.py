@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.nr import dmrs
+from prgsync.nr import dmrs, slot_kernels
 from prgsync.nr.doppler import fit_doppler
 from prgsync.nr.layout import locate
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
-from prgsync.sync.jit import kernel
+from prgsync.sync import batch
+from prgsync.sync.batch import Batch
 from prgsync.sync.patterns import Patterns
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.simd import LANES
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Plan, Sounding, normalized
 from prgsync.sync.spectrum import Fit
@@ -31,12 +33,19 @@ _FLOOR = 1e-2
 
 @dataclass
 class _SlotPlan(Plan):
-    """Per kind of PRG, `forward` holds the eigenvectors E^H of A A^H, and `back` holds A^H E / gain."""
+    """The matrices of a slot's sounding.
 
-    kinds: list[Any]
+    Attributes:
+        forward: (kind, CDM group, eigenvalue, pilot) the eigenvectors E^H of A A^H.
+        back: (kind, 1, coefficient * mode * layer, CDM group * eigenvalue) A^H E / gain.
+        strength: gain^2 times the mode's power, as a batch of (coefficient * mode, 1).
+        time_basis: (symbol, mode) how each mode varies over the slot.
+        unseen: (symbol,) the share of the power that no mode holds.
+    """
+
     forward: NDArray[np.complex64]
     back: NDArray[np.complex64]
-    strength: NDArray[np.float32]
+    strength: Batch
     time_basis: NDArray[np.complex64]
     unseen: NDArray[np.float64]
 
@@ -53,7 +62,7 @@ class SlotSounding(Sounding):
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
         self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
         symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
-        self._pilots = _descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
+        self._pilots = slot_kernels.descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
 
     def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
         layout, (time, freq) = self.layout, axes(prior)
@@ -80,39 +89,35 @@ class SlotSounding(Sounding):
         gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
         sites.gain = gain[sites.kind]
         back = (back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]).reshape(*back.shape[:2], -1)
-        kinds = [np.flatnonzero(sites.kind == kind) for kind in range(len(power))]
         return _SlotPlan(
             sites,
             modes,
-            np.ascontiguousarray(power.reshape(len(power), -1).clip(0)[sites.kind].T, np.float32),
-            [slice(prgs[0], prgs[-1] + 1) if prgs[-1] - prgs[0] < len(prgs) else prgs for prgs in kinds],
+            batch.column(power.reshape(len(power), -1).clip(0)[sites.kind]),
             np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
-            np.ascontiguousarray(back.swapaxes(1, 2), np.complex64),
-            (sites.gain[:, :, None] ** 2 * modes).astype(np.float32),
+            np.ascontiguousarray(back.swapaxes(1, 2)[:, None], np.complex64),
+            batch.column(sites.gain[:, :, None] ** 2 * modes),
             time_basis.astype(np.complex64),
             unseen,
         )
 
-    def project(self, plan: _SlotPlan) -> NDArray[np.complex64]:
-        pilots = self._pilots.take(self.layout.index, axis=0)
-        return _by_kind(plan.forward, plan.kinds, pilots).reshape(-1, *pilots.shape[2:])
+    def project(self, plan: _SlotPlan) -> Batch:
+        return slot_kernels.project(self._pilots, self.layout.index, plan.forward, plan.sites.kind)
 
-    def reduce(
-        self, plan: _SlotPlan, projected: NDArray[np.complex64], snr: NDArray[np.float32]
-    ) -> NDArray[Any]:
-        matched = _by_kind(plan.back, plan.kinds, _innovations(projected, plan.power, snr))
-        return _observations(matched, plan.strength, snr)
+    def reduce(self, plan: _SlotPlan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
+        z = slot_kernels.reduce(projected, plan.power, snr, share, plan.back, plan.strength, plan.sites.kind)
+        return z.reshape(len(z), plan.sites.size, -1, self.shape[3])
 
-    def expand(
-        self, plan: _SlotPlan, coefficients: NDArray[np.complex64], stride: tuple[int, int]
-    ) -> NDArray[Any]:
-        modes = plan.sites.synthesize(coefficients).reshape(len(coefficients), -1, coefficients.shape[3])
-        modes = modes[:, self.tiling.offset : self.tiling.offset + self.shape[1] : stride[1]]
-        basis = np.ascontiguousarray(plan.time_basis[:: stride[0]])
-        channel = np.empty((len(basis), modes.shape[1], *self.shape[2:]), np.complex64)
-        parts = np.ascontiguousarray(modes).reshape(len(modes), -1).view(np.float32)
-        _combine(basis, parts, channel.reshape(len(basis), -1).view(np.float32))
-        return channel
+    def expand(self, plan: _SlotPlan, coefficients: NDArray[Any], stride: tuple[int, int]) -> NDArray[Any]:
+        (_, subcarriers, rx, layers), offset = self.shape, self.tiling.offset
+        modes = plan.sites.synthesize(coefficients).reshape(len(coefficients), -1, rx * layers)
+        basis = plan.time_basis[:: stride[0]].copy()
+        vectors, rest = divmod(subcarriers * rx * layers, LANES)
+        if rest or stride[1] > 1:
+            cells = basis @ modes[:, offset : offset + subcarriers : stride[1]].reshape(len(modes), -1)
+        else:
+            reals = modes.reshape(len(modes), -1).view(np.float32)
+            cells = slot_kernels.combine(basis, reals, 2 * offset * rx * layers, vectors).view(np.complex64)
+        return cells.reshape(len(basis), -1, rx, layers)
 
     def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
         return abs(plan.time_basis) ** 2 @ plan.sites.spread(variance)[0].T + power * plan.unseen[:, None]
@@ -155,87 +160,3 @@ def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: f
     """
     information = np.einsum("kjcl,kj->kc", abs(back) ** 2, 1 / (snr * power + 1)) / back.shape[3]
     return np.sqrt(information / (1 - snr * mode * information).clip(1e-13))
-
-
-def _by_kind(matrices: NDArray[Any], kinds: list[Any], samples: NDArray[Any]) -> NDArray[Any]:
-    """Apply each kind's matrix (..., out, in) to its PRGs in `samples` (..., in, PRG, rx)."""
-    parts = [
-        (matrix @ samples[..., prgs, :].reshape(*samples.shape[:-2], -1)).reshape(
-            *matrix.shape[:-1], -1, samples.shape[-1]
-        )
-        for matrix, prgs in zip(matrices, kinds, strict=True)
-    ]
-    if len(parts) == 1:
-        return parts[0]
-    out = np.empty((*matrices.shape[1:-1], *samples.shape[-2:]), np.complex64)
-    for part, prgs in zip(parts, kinds, strict=True):
-        out[..., prgs, :] = part
-    return out
-
-
-@kernel
-def _descramble(samples: NDArray[np.complex64], factors: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    out = np.empty(samples.shape, np.complex64)
-    for r in range(samples.shape[1]):
-        for n in range(len(samples)):
-            out[n, r] = samples[n, r] * factors[n]
-    return out
-
-
-@kernel
-def _innovations(projected: NDArray[Any], power: NDArray[Any], snr: NDArray[Any]) -> NDArray[np.complex64]:
-    """u / (s l + 1) for u (eigenvalue, PRG, rx)."""
-    out = np.empty_like(projected)
-    for j in range(projected.shape[0]):
-        for r in range(projected.shape[2]):
-            for i in range(projected.shape[1]):
-                factor, value = np.float32(1) / (snr[i, r] * power[j, i] + np.float32(1)), projected[j, i, r]
-                out[j, i, r] = complex(factor * value.real, factor * value.imag)
-    return out
-
-
-@kernel
-def _observations(matched: NDArray[Any], strength: NDArray[Any], snr: NDArray[Any]) -> NDArray[np.complex64]:
-    """z = (s g^2 + 1) * matched, from (coefficient * mode * layer, PRG, rx) to the axes of z."""
-    count, size, modes = strength.shape
-    rx, d = snr.shape[1], len(matched) // (size * modes)
-    z = np.empty((count, size, modes * rx, d), np.complex64)
-    for k in range(size):
-        for mode in range(modes):
-            for r in range(rx):
-                for layer in range(d):
-                    for i in range(count):
-                        factor = snr[i, r] * strength[i, k, mode] + np.float32(1)
-                        value = matched[(k * modes + mode) * d + layer, i, r]
-                        z[i, k, mode * rx + r, layer] = complex(factor * value.real, factor * value.imag)
-    return z
-
-
-@kernel
-def _combine(basis: NDArray[np.complex64], modes: NDArray[np.float32], out: NDArray[np.float32]) -> None:
-    """out = basis @ modes for complex rows seen as reals, writing each cell of the large result once."""
-    count, chunk = len(modes), 1024
-    turned = np.empty((count, chunk), np.float32)
-    for start in range(0, modes.shape[1], chunk):
-        size = min(chunk, modes.shape[1] - start)
-        for a in range(count):
-            source, target = modes[a, start : start + size], turned[a]
-            for e in range(size // 2):
-                target[2 * e], target[2 * e + 1] = -source[2 * e + 1], source[2 * e]
-        for t in range(len(basis)):
-            row = out[t, start : start + size]
-            for a in range(0, count, 2):
-                b = min(a + 1, count - 1)
-                p, q = basis[t, a], basis[t, b] * np.float32(b > a)
-                x, ix, y, iy = (
-                    modes[a, start : start + size],
-                    turned[a],
-                    modes[b, start : start + size],
-                    turned[b],
-                )
-                if a == 0:
-                    for e in range(size):
-                        row[e] = p.real * x[e] + p.imag * ix[e] + q.real * y[e] + q.imag * iy[e]
-                else:
-                    for e in range(size):
-                        row[e] += p.real * x[e] + p.imag * ix[e] + q.real * y[e] + q.imag * iy[e]

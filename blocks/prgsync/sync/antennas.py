@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.sync import batch
+from prgsync.sync.batch import Batch
 from prgsync.sync.jit import kernel
+from prgsync.sync.simd import conj, lane_sum, load, real, splat, store
 from prgsync.sync.spectrum import MAX_SNR
 
 _LIFT = 8
@@ -23,68 +26,86 @@ class Antennas:
 
 def independent(noise: NDArray[Any], power: float) -> Antennas:
     """The paper's model: uncorrelated antennas of equal power."""
-    return Antennas(*_diagonals(noise), power / noise)
+    return Antennas(*_mixing(noise, np.eye(len(noise), dtype=complex)), power / noise)
 
 
-def correlated(
-    noise: NDArray[Any], power: float, projected: NDArray[np.complex64], strength: NDArray[Any]
-) -> Antennas:
-    """The eigenvectors of the channel's covariance over the antennas, as the input shows it.
+def correlated(noise: NDArray[Any], power: float, projected: Batch, strength: Batch) -> Antennas:
+    """The eigenvectors of the channel's covariance R over the antennas, as the input shows it.
 
     Args:
         noise: (rx,) noise variance.
         power: about E|h|^2.
-        projected: (., ., rx) uncorrelated samples u.
-        strength: (., .) their relative signal power g: E[u^H u] = g R + diag(noise).
+        projected: (., rx) uncorrelated samples u.
+        strength: (., 1) their relative signal power g: E[u^H u] = g R + diag(noise).
     """
-    root = np.sqrt(noise)
-    snr = float(np.mean(power / noise))
-    covariance, doubt = _covariance(projected.reshape(-1, len(noise)), strength.ravel(), snr, root)
+    covariance, doubt = _covariance(projected, strength, noise, power)
     values, vectors = np.linalg.eigh(covariance)
-    # A weak direction holds more than one slot shows, and too much power costs less than too little.
-    values = np.maximum(values, np.minimum(_LIFT * np.maximum(values, doubt), values.mean()))
-    floor = max(0.5 * doubt, 1e-6 * values[-1], 1e-12)
-    mix, unmix = vectors / root[:, None], np.ascontiguousarray(vectors.conj().T) * root
-    return Antennas(mix.astype(np.complex64), unmix.astype(np.complex64), values.clip(floor, 10 * MAX_SNR))
+    return Antennas(*_mixing(noise, vectors), _lifted(values, doubt))
 
 
 @kernel
-def _diagonals(noise: NDArray[Any]) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
-    mix, unmix = (
-        np.zeros((len(noise), len(noise)), np.complex64),
-        np.zeros((len(noise), len(noise)), np.complex64),
-    )
+def _mixing(
+    noise: NDArray[Any], vectors: NDArray[Any]
+) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+    mix, unmix = np.empty(vectors.shape, np.complex64), np.empty(vectors.shape, np.complex64)
     for r, variance in enumerate(noise):
-        mix[r, r], unmix[r, r] = variance**-0.5, variance**0.5
+        for q in range(len(noise)):
+            mix[r, q], unmix[q, r] = vectors[r, q] * variance**-0.5, vectors[r, q].conjugate() * variance**0.5
     return mix, unmix
 
 
 @kernel
-def _covariance(samples: NDArray[Any], strength: NDArray[Any], snr: float, root: NDArray[Any]) -> Any:
+def _lifted(values: NDArray[Any], doubt: float) -> NDArray[np.float64]:
+    """A weak direction holds more than one slot shows, and too much power costs less than too little."""
+    out, mean = np.empty(len(values)), 0.0
+    for value in values:
+        mean += value / len(values)
+    for q, value in enumerate(values):
+        value = max(value, min(_LIFT * max(value, doubt), mean), 0.5 * doubt, 1e-6 * values[-1], 1e-12)
+        out[q] = min(value, 10 * MAX_SNR)
+    return out
+
+
+@kernel
+def _covariance(u: Batch, strength: Batch, noise: NDArray[Any], power: float) -> Any:
     """The whitened R, with each sample weighted as the likelihood asks, and its error from noise alone."""
-    rx = samples.shape[1]
-    weighted = np.empty((2, rx, len(samples)), np.float32)
-    total = signal = squares = 0.0
-    for n in range(len(samples)):
-        amplitude = np.sqrt(strength[n] * snr) / (strength[n] * snr + 1)
-        total, signal, squares = (
-            total + amplitude**2,
-            signal + amplitude**2 * strength[n],
-            squares + amplitude**4,
-        )
-        for r in range(rx):
-            weighted[0, r, n] = np.float32(amplitude) * samples[n, r].real
-            weighted[1, r, n] = np.float32(amplitude) * samples[n, r].imag
-    out, signal = np.empty((rx, rx), np.complex128), max(signal, 1e-300)
+    rx, snr = len(noise), 1e-9
+    for variance in noise:
+        snr += power / (variance * rx)
+    weights = batch.empty(len(u), u.shape[1], 1)
+    total = signal = squares = splat(0)
+    for n in range(len(u)):
+        for j in range(u.shape[1]):
+            g = load(strength, n, j, 0)
+            kept = 1.0 / (g * snr + 1.0)
+            weight = g * snr * kept * kept * max(snr, 1 / snr)  # The last factor keeps it in range.
+            total, signal, squares = total + weight, signal + weight * g, squares + weight * weight
+            store(weights, n, j, 0, weight)
+    out, scale = np.empty((rx, rx), np.complex128), 1 / max(lane_sum(signal), 1e-30)
     for r in range(rx):
         for q in range(r + 1):
-            re = im = np.float32(0)
-            for n in range(len(samples)):
-                re += weighted[0, r, n] * weighted[0, q, n] + weighted[1, r, n] * weighted[1, q, n]
-                im += weighted[0, r, n] * weighted[1, q, n] - weighted[1, r, n] * weighted[0, q, n]
-            out[r, q] = (complex(re, im) / (root[r] * root[q]) - total * (r == q)) / signal
-            out[q, r] = np.conj(out[r, q])
-    return out, np.sqrt(squares * rx) / signal
+            product = splat(0)
+            for n in range(len(u)):
+                for j in range(u.shape[1]):
+                    product += conj(load(u, n, j, r)) * load(u, n, j, q) * real(load(weights, n, j, 0))
+            entry = complex(lane_sum(product), lane_sum(product * -1j)) * (noise[r] * noise[q]) ** -0.5
+            out[r, q] = (entry - lane_sum(total) * (r == q)) * scale
+            out[q, r] = out[r, q].conjugate()
+    return out, np.sqrt(lane_sum(squares) * rx) * scale
+
+
+@kernel
+def mixed(samples: Batch, mix: NDArray[np.complex64]) -> Batch:
+    """samples @ mix."""
+    out = batch.empty(len(samples), samples.shape[1], len(mix))
+    for n in range(len(samples)):
+        for j in range(samples.shape[1]):
+            for q in range(len(mix)):
+                total = splat(0)
+                for r in range(len(mix)):
+                    total += load(samples, n, j, r) * mix[r, q]
+                store(out, n, j, q, total)
+    return out
 
 
 @kernel

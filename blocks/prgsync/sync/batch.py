@@ -4,6 +4,8 @@ A batch of n matrices is a float32 array (ceil(n / 16), rows, columns, 32): matr
 i % 16 of block i // 16, real and imaginary parts apart (see `simd`). Unused lanes hold 0.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -62,6 +64,11 @@ def scatter(batch: Batch, index: NDArray[np.int64], weight: NDArray[np.float32],
 def pack(matrices: Matrices) -> Batch:
     """The batch of all of `matrices`."""
     return gather(matrices, np.arange(len(matrices)))
+
+
+def column(values: NDArray[Any]) -> Batch:
+    """The batch of column vectors that holds real `values` (n, ...)."""
+    return pack(np.ascontiguousarray(values, np.complex64).reshape(len(values), -1, 1))
 
 
 @kernel
@@ -142,7 +149,7 @@ def accumulate(total: Batch, term: Batch, weight: float) -> None:
                 store(total, n, i, j, load(total, n, i, j) + load(term, n, i, j) * weight)
 
 
-@helper
+@kernel
 def identity(blocks: int, d: int) -> Batch:
     """The d x d identity in every lane."""
     out = zeros(blocks, d, d)

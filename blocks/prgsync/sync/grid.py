@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
+from prgsync.sync import batch
+from prgsync.sync.batch import Batch
 from prgsync.sync.patterns import Pattern, Patterns
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.sites import Sites
@@ -45,17 +47,16 @@ class GridSounding(Sounding):
         sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), 1e-2 if learned else 1e-5)
         gain = sites.gain[sites.examples, :, None]
         matched = sites.basis.conj().swapaxes(1, 2) / np.where(gain > 0, gain, np.inf)
-        power = np.repeat(sites.gain.T**2, self.shape[3], axis=0).astype(np.float32)
+        power = batch.column(np.repeat(sites.gain**2, self.shape[3], axis=1))
         return _GridPlan(sites, np.ones(1), power, matched.astype(np.complex64)[sites.kind])
 
-    def project(self, plan: _GridPlan) -> NDArray[np.complex64]:
+    def project(self, plan: _GridPlan) -> Batch:
         projected = plan.matched @ self._tiles.reshape(*self._tiles.shape[:2], -1)
-        return np.ascontiguousarray(projected.reshape(len(projected), -1, self.shape[2]).swapaxes(0, 1))
+        return batch.pack(projected.reshape(len(projected), -1, self.shape[2]))
 
-    def reduce(self, plan: Plan, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
-        return np.ascontiguousarray(
-            projected.reshape(-1, self.shape[3], *projected.shape[1:]).transpose(2, 0, 3, 1)
-        )
+    def reduce(self, plan: Plan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
+        z = batch.unpack(projected, self.tiling.count)
+        return z.reshape(len(z), -1, self.shape[3], self.shape[2]).swapaxes(2, 3).copy()
 
     def expand(
         self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]

@@ -44,7 +44,7 @@ def helper(function: _Function) -> _Function:
 
 def _compiled(function: _Function, **options: Any) -> _Function:
     fastmath = {"contract", "reassoc", "nsz", "arcp"}
-    compiled = numba.njit(
+    compiled: Any = numba.njit(  # type: ignore[call-overload]
         function, nogil=True, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options
     )
     if not options:

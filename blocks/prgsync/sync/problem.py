@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.sync import antennas, cliques, names
+from prgsync.sync import antennas, batch, cliques, names
 from prgsync.sync.antennas import Antennas
 from prgsync.sync.auto import auto
 from prgsync.sync.joint import synchronize
@@ -22,6 +22,7 @@ from prgsync.sync.polar import GROUPS
 from prgsync.sync.poses import Relative
 from prgsync.sync.prior import Prior, axes, planned
 from prgsync.sync.result import Estimate, found_poses
+from prgsync.sync.simd import LANES
 from prgsync.sync.sounding import Sounding
 from prgsync.sync.statistics import Statistics, learn, told
 
@@ -156,17 +157,17 @@ class Problem:
 
     def _model(self, correlate_antennas: bool) -> tuple[Model, Antennas]:
         statistics, sounding, plan = self._statistics, self._sounding, self._plan
-        projected, sites = sounding.project(plan), plan.sites
-        share = np.ones((sites.tiling.count, 1), np.float32)
+        projected, sites, power = sounding.project(plan), plan.sites, plan.power
+        share = batch.identity(len(projected), 1)
         if statistics.excess is not None:
-            share = (1 / statistics.excess[:, None]).astype(np.float32)
-            projected, sites = projected * np.sqrt(share), sites.disturbed(statistics.excess)
+            share, sites = batch.column(1 / statistics.excess), sites.disturbed(statistics.excess)
+            both_parts = np.tile(share[..., :LANES], 2)
+            projected, power = projected * np.sqrt(both_parts), power * both_parts
         if correlate_antennas:
-            mixing = antennas.correlated(statistics.noise, statistics.power, projected, plan.power * share.T)
+            mixing = antennas.correlated(statistics.noise, statistics.power, projected, power)
         else:
             mixing = antennas.independent(statistics.noise, statistics.power)
-        projected = (projected.reshape(-1, len(mixing.snr)) @ mixing.mix).reshape(projected.shape)
-        z = sounding.reduce(plan, projected, share * mixing.snr.astype(np.float32))
+        z = sounding.reduce(plan, antennas.mixed(projected, mixing.mix), mixing.snr, share)
         scales = (plan.modes[:, None] * mixing.snr).ravel()
         return Model(
             sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), self._prior is None

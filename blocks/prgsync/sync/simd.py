@@ -175,15 +175,23 @@ def load(_: Any, batch: Any, block: Any, row: Any, column: Any) -> Any:
     return (_VECTOR(batch, block, row, column), lower) if batch == _BATCH else None
 
 
-@_intrinsic
-def store(_: Any, batch: Any, block: Any, row: Any, column: Any, value: Any) -> Any:
-    """Write the vector `batch[block, row, column]`."""
+def _storing(past_cache: bool) -> Callable[..., Any]:
+    def store(_: Any, batch: Any, block: Any, row: Any, column: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            for half, pointer in enumerate(_pointers(context, builder, signature, values)):
+                written = builder.store(
+                    builder.extract_value(values[4], half), pointer, 64 if past_cache else 4
+                )
+                if past_cache:
+                    written.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for half, pointer in enumerate(_pointers(context, builder, signature, values)):
-            builder.store(builder.extract_value(values[4], half), pointer, align=4)
+        return (types.void(batch, block, row, column, value), lower) if batch == _BATCH else None
 
-    return (types.void(batch, block, row, column, value), lower) if batch == _BATCH else None
+    return _intrinsic(store)
+
+
+# Both write the vector `batch[block, row, column]`. The second needs a batch that starts on a cache line.
+store, store_past_cache = _storing(False), _storing(True)
 
 
 @_intrinsic

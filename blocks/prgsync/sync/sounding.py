@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
+from prgsync.sync.batch import Batch
 from prgsync.sync.patterns import Patterns
 from prgsync.sync.prior import Prior
 from prgsync.sync.sites import Sites
@@ -22,12 +23,12 @@ class Plan:
     Attributes:
         sites: the coefficients of the PRGs.
         modes: (mode,) the relative power of each set of columns.
-        power: the relative signal power of each sample that `project` returns, (., PRG).
+        power: the relative signal power of each row that `project` returns.
     """
 
     sites: Sites
     modes: NDArray[np.float64]
-    power: NDArray[np.float32]
+    power: Batch
 
 
 class Sounding(ABC):
@@ -56,12 +57,15 @@ class Sounding(ABC):
         """The plan for signal-to-noise ratios near `snr`. A learned prior needs less detail."""
 
     @abstractmethod
-    def project(self, plan: Any) -> NDArray[np.complex64]:
-        """The pilots of each PRG in a basis where they are uncorrelated: (., PRG, rx)."""
+    def project(self, plan: Any) -> Batch:
+        """The pilots of each PRG in a basis where they are uncorrelated: (., rx)."""
 
     @abstractmethod
-    def reduce(self, plan: Any, projected: NDArray[np.complex64], snr: NDArray[np.float32]) -> NDArray[Any]:
-        """z (PRG, coefficient, mode * rx, layer) from projections with unit noise and `snr` (PRG, rx)."""
+    def reduce(self, plan: Any, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
+        """z (PRG, coefficient, mode * rx, layer), from projections with unit noise.
+
+        Their signal power is `snr` (rx,) times each PRG's `share`.
+        """
 
     @abstractmethod
     def expand(self, plan: Any, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:

@@ -131,7 +131,7 @@ def _couple(own: NDArray[np.complex64], predicted: Batch, out: Batch) -> None:
                 for k in range(size):
                     entry = complex(predicted[g, k, 0, lane], predicted[g, k, 0, lane + np.uint64(LANES)])
                     total += own[k, r, a].conjugate() * entry
-            store(out, 0, a, b, splat(total))
+            store(out, 0, a, b, splat(complex(total)))
 
 
 @helper

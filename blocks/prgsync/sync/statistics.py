@@ -47,8 +47,8 @@ class Statistics:
 def told(sounding: Sounding, noise_var: float, prior: Prior) -> Statistics:
     """The caller's statistics. A noise variance of 0 counts as the least that the arithmetic resolves."""
     power = prior.power / sounding.unit**2
-    noise = np.full(sounding.shape[2], max(noise_var / sounding.unit**2, power / MAX_SNR))
-    return Statistics(prior, power, noise, _level(power, noise))
+    noise = max(noise_var / sounding.unit**2, power / MAX_SNR)
+    return Statistics(prior, power, np.array([noise] * sounding.shape[2]), _level(power / noise))
 
 
 def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> Statistics:
@@ -76,15 +76,15 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         power = prior.power / sounding.unit**2
     noise, disturbed = np.maximum(fit.noise * level, power / MAX_SNR), excess if excess.max() > 1 else None
     if prior is not None:
-        return Statistics(prior, power, noise, _level(power, noise), disturbed, report)
+        return Statistics(prior, power, noise, _level(power / noise.min()), disturbed, report)
     prior, found_in_prior = sounding.learned_prior(fit)
     return Statistics(
-        prior, power, noise, _level(power, noise), disturbed, report | found_in_prior, (sums, fit)
+        prior, power, noise, _level(power / noise.min()), disturbed, report | found_in_prior, (sums, fit)
     )
 
 
-def _level(power: float, noise: NDArray[Any]) -> int:
-    return round(math.log2(max(power / noise.min(), 1e-6)))
+def _level(snr: float) -> int:
+    return round(math.log2(max(snr, 1e-6)))
 
 
 def _spectra(sounding: Sounding, prior: Prior | None) -> tuple[Axis | None, Axis]:
