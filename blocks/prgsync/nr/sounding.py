@@ -126,7 +126,7 @@ class SlotSounding(Sounding):
         return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
-        pdsch, freq = self._pdsch, Covariance(fit.freq)
+        pdsch, freq = self._pdsch, fit.freq.covariance()
         symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
         lags, offset, doppler = fit_doppler(
             fit.modes, symbols, 2 * self.shape[2] * self.shape[3], fit.energy, fit.groups

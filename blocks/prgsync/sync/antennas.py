@@ -1,6 +1,7 @@
 """The receive antennas, mixed into columns that are independent and have unit noise."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,12 @@ class Antennas:
 
 def independent(noise: NDArray[Any], power: float) -> Antennas:
     """The paper's model: uncorrelated antennas of equal power."""
-    return Antennas(*_mixing(noise, np.eye(len(noise), dtype=complex)), power / noise)
+    return Antennas(*_mixing(noise, _identity(len(noise))), power / noise)
+
+
+@cache
+def _identity(size: int) -> NDArray[np.complex128]:
+    return np.eye(size, dtype=complex)
 
 
 def correlated(noise: NDArray[Any], power: float, projected: Batch, strength: Batch) -> Antennas:

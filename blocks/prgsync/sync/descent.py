@@ -66,7 +66,8 @@ def _minimize(
     for _ in range(iterations):
         step = _direction(gradient, scaled, history)
         slope = inner(step, gradient)
-        if -slope <= tolerance * (error + max(cost - explained, 0)):
+        # A descent that has needed many steps is slow, and has more to come than its next step shows.
+        if -slope * (1 + (steps / 6) ** 2) <= tolerance * (error + max(cost - explained, 0)):
             break
         for _ in range(4):
             trial = times(rotations, step)

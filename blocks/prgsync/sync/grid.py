@@ -11,7 +11,7 @@ from prgsync.errors import InputError
 from prgsync.sync import batch
 from prgsync.sync.batch import Batch
 from prgsync.sync.patterns import Pattern, Patterns
-from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.prior import Prior, axes, from_axes
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Plan, Sounding, normalized
 from prgsync.sync.spectrum import Fit, any_frequency
@@ -75,7 +75,8 @@ class GridSounding(Sounding):
         ]
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
-        return from_axes(Covariance(fit.time), Covariance(fit.freq)), {}
+        assert fit.time is not None
+        return from_axes(fit.time.covariance(self.real), fit.freq.covariance(self.real)), {}
 
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
         return self._observed, self._pilots, 1.0

@@ -34,7 +34,7 @@ def synchronize(model: Model, *, iterations: int = 100) -> Solution:
         return over(widest_windows(model.sites))
     solution = over(short_windows(model.sites))
     for resolution in (COARSE, FINE):
-        profile = sharpen(model, aligned_cells(model, solution), *resolution)
+        profile = sharpen(model, aligned_cells(model, solution), resolution)
         solution = over(profile.windows(model.sites), solution)
     return solution
 
@@ -52,7 +52,7 @@ def solve(
     windows: Windows,
     start: Solution | None = None,
     iterations: int = 100,
-    tolerance: float = 1e-4,
+    tolerance: float = 1e-3,
 ) -> Solution:
     """Fit the poses, from those of `start` if given, and filter. See `descend` for when the fit stops."""
     count = len(model.z)

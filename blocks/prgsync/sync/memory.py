@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.sync.model import Model, Score, Solution
-from prgsync.sync.patterns import Moments
 from prgsync.sync.sharpen import FINE, Profile, aligned_cells, sharpen
 from prgsync.sync.sites import Sites
 from prgsync.sync.sounding import Sounding
 from prgsync.sync.spectrum import Fit, fit_spectra
-from prgsync.sync.statistics import Statistics
+from prgsync.sync.statistics import Learned, Statistics
 from prgsync.sync.windows import Windows
 
 _LONGEST_WAIT = 256
@@ -34,8 +33,8 @@ class Memory:
         return Memory, ()
 
     def _forget(self, key: Any) -> None:
-        self._key, self._inputs = key, 0
-        self._kept: tuple[Statistics, Fit, Moments] | None = None
+        self._key, self._inputs, self._level = key, 0, 0
+        self._kept: Learned | None = None
         self._forget_paths()
 
     def _forget_paths(self) -> None:
@@ -46,22 +45,20 @@ class Memory:
 
     def recall(self, sounding: Sounding, fresh: Statistics) -> Statistics:
         """`fresh` with the kept prior in place of its own, unless the two disagree."""
-        if fresh.source is None:
+        now, kept, key = fresh.source, self._kept, (sounding.layout, sounding.shape, sounding.unit)
+        if not isinstance(now, Learned):
             return fresh
-        (moments, fit), key = fresh.source, (sounding.layout, sounding.shape, sounding.unit)
-        if self._kept is None or key != self._key or _differs(fit, self._kept[1], sounding):
+        if kept is None or key != self._key or _differs(now.fit, kept.fit, sounding):
             self._forget(key)
-            kept = fresh
+            kept, self._level = now, fresh.level
         else:
-            kept, fit, moments = *self._kept[:2], moments.pooled(self._kept[2], _FORGETTING)
+            kept.moments = now.moments.pooled(kept.moments, _FORGETTING)
             if not _wait(self._inputs):
-                fit = fit_spectra(sounding.patterns()[0], moments, sounding.spectra, None, sounding.real)
-                prior, report = sounding.learned_prior(fit)
-                kept = replace(fresh, prior=prior, report=fresh.report | report)
-        self._kept, self._inputs = (kept, fit, moments), self._inputs + 1
-        return replace(
-            fresh, prior=kept.prior, level=kept.level, report=kept.report | {"inputs_pooled": self._inputs}
-        )
+                fit = fit_spectra(sounding.patterns()[0], kept.moments, sounding.spectra, None, sounding.real)
+                kept, self._level = Learned(sounding, kept.moments, fit), fresh.level
+        self._kept, self._inputs = kept, self._inputs + 1
+        findings = fresh.findings | {"inputs_pooled": self._inputs}
+        return replace(fresh, source=kept, level=self._level, findings=findings)
 
     def windows(self, sites: Sites) -> Windows | None:
         """The filter for the paths that earlier inputs showed, if they showed any."""
@@ -85,7 +82,7 @@ class Memory:
         if wait < min(_SNAPSHOTS / (model.antennas * model.layers), 16):
             self._cells.append(aligned_cells(model, aligned))
         if not wait:
-            self._profile, self._windows = sharpen(model, np.concatenate(self._cells, axis=2), *FINE), None
+            self._profile, self._windows = sharpen(model, np.concatenate(self._cells, axis=2), FINE), None
             self._cells = []
 
 

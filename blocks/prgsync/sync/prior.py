@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError, whole_pair
 
 _Plan = TypeVar("_Plan")
@@ -151,7 +152,8 @@ def planned(prior: Prior, key: Hashable, build: Callable[[], _Plan]) -> _Plan:
     """`build()`, remembered with the prior for the last few keys."""
     plan = prior._plans.get(key)
     if plan is None:
-        plan = build()
+        with one_blas_thread:
+            plan = build()
         prior._plans = dict([*prior._plans.items(), (key, plan)][-_MAX_PLANS:])
     return plan
 

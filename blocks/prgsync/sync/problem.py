@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
@@ -115,7 +116,9 @@ class Problem:
                 f"method {method!r} has no option {min(unknown)!r}; "
                 f"it has {', '.join(_options(method)) or 'none'}"
             )
-        with one_blas_thread:
+        # With ready-made filters, the paper's methods call BLAS too little for its threads to matter.
+        ready = None not in (self._noise_var, self._prior) and method not in ("auto", "global")
+        with nullcontext() if ready else one_blas_thread:
             return self._solve_built_in(method, stride, options)
 
     def _solve_built_in(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
@@ -135,7 +138,7 @@ class Problem:
         if self._noise_var is not None and self._prior is not None:
             return told(self._sounding, self._noise_var, self._prior)
         statistics = learn(self._sounding, self._noise_var, self._prior)
-        if not statistics.report["signal"]:
+        if not statistics.findings["signal"]:
             warnings.warn(_NO_SIGNAL, ModelWarning, stacklevel=1)
             self._memory = None
         return statistics if self._memory is None else self._memory.recall(self._sounding, statistics)

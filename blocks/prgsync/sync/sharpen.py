@@ -8,7 +8,7 @@ v of each path's gain, p <- mean |m|^2 / (1 - v / p).
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +21,17 @@ from prgsync.sync.prior import Covariance
 from prgsync.sync.sites import Sites
 from prgsync.sync.windows import WIDEST, Windows, window_size
 
-# The window's length in PRGs and the oversampling, for a first alignment and for better ones.
-COARSE, FINE = (32, 2), (WIDEST, 3)
+
+class Resolution(NamedTuple):
+    """The longest window in PRGs, the frequencies per DFT bin, and the most snapshots to use."""
+
+    prgs: int
+    oversampling: int
+    snapshots: int
+
+
+COARSE = Resolution(24, 2, 32)  # For a first alignment, whose poses drift too much for more.
+FINE = Resolution(WIDEST, 3, 128)
 
 _ROUNDS = 3
 _CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
@@ -56,9 +65,9 @@ class Profile:
         return Windows(sites, window_size(sites, self.size), prior=self.factors)
 
 
-def sharpen(model: Model, cells: NDArray[np.complex64], length: int, oversampling: int) -> Profile:
-    """The prior refitted to `aligned_cells` along each axis with several PRGs, for `length` at most."""
-    sites, size = model.sites, window_size(model.sites, (length, length))
+def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) -> Profile:
+    """The prior refitted to `aligned_cells` along each axis with several PRGs."""
+    sites, size = model.sites, window_size(model.sites, (resolution.prgs, resolution.prgs))
     factors = [sites.time, sites.freq]
     for axis in (1, 0):
         if size[axis] > 1:
@@ -68,11 +77,11 @@ def sharpen(model: Model, cells: NDArray[np.complex64], length: int, oversamplin
                     snapshots, factors[1 - axis], size[1 - axis] * sites.tiling.prg[1 - axis]
                 )
             span = min(size[axis] * sites.tiling.prg[axis], cells.shape[axis])
-            powers = path_powers(
-                _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span), oversampling
-            )
+            pieces = _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span)
+            spread = np.linspace(0, len(pieces) - 1, min(len(pieces), resolution.snapshots)).astype(int)
+            powers = path_powers(pieces[spread], resolution.oversampling)
             if powers is None and max(size) > 3:
-                return sharpen(model, cells, max(size) * 2 // 3, oversampling)
+                return sharpen(model, cells, resolution._replace(prgs=max(size) * 2 // 3))
             if powers is not None and powers.any():
                 lags = fft.ifft(powers)[:span]
                 factors[axis] = Covariance(lags.real if model.real else lags)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError
 from prgsync.sync.prior import Covariance
 from prgsync.sync.tiling import Index, Tiling, distinct_rows
@@ -95,7 +96,8 @@ class Sites:
     def remember(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """`build()`, computed once for these sites."""
         if key not in self._built:
-            self._built[key] = build()
+            with one_blas_thread:
+                self._built[key] = build()
         return self._built[key]
 
     def synthesize(self, coefficients: NDArray[np.complex64]) -> NDArray[np.complex64]:

@@ -97,5 +97,5 @@ def normalized(samples: NDArray[Any]) -> tuple[NDArray[np.complex64], float]:
         return samples.astype(np.complex64, copy=False), 1.0
     if not 1e-150 < peak < 1e150:
         raise InputError(f"the samples' largest magnitude, {peak:.3g}, is outside 1e-150 to 1e150")
-    unit = 2.0 ** np.round(np.log2(peak))
+    unit = 2.0 ** (16 * np.round(np.log2(peak) / 16))  # In large steps, so that a stream keeps one unit.
     return (samples.astype(complex) / unit).astype(np.complex64), float(unit)

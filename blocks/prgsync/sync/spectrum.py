@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from prgsync.sync.jit import helper, kernel
 from prgsync.sync.patterns import Lags, Moments, Patterns
+from prgsync.sync.prior import Covariance
 from prgsync.sync.tiling import Index
 
 MAX_SNR = 1e7
@@ -70,12 +71,26 @@ def any_frequency(span: int, length: int) -> Axis:
 
 
 @dataclass
+class Spectrum:
+    """The bumps of an axis with their weights, moved to the frequency `mean`."""
+
+    axis: Axis
+    weights: NDArray[np.float64]
+    mean: float
+
+    def covariance(self, real: bool = False) -> Covariance:
+        """The correlation at all lags of the axis."""
+        lags = self.axis.lags @ self.weights * np.exp(2j * np.pi * self.mean * np.arange(len(self.axis.lags)))
+        return Covariance(lags.real if real else lags)
+
+
+@dataclass
 class Fit:
     """The fitted model.
 
     Attributes:
-        time, freq: correlations at lags 0, 1, ..., with the power in `freq`.
-        modes: the covariance among the modes, of trace 1. Where there are several, `time` is unused.
+        time, freq: the spectra. The weights of `freq` sum to the power of all modes.
+        modes: the covariance among the modes, of trace 1. It stands in for `time` where that is None.
         noise: the noise variance.
         filters: for each pattern, noise * K as (mode * pilot, mode * pilot).
         evidence: the log-likelihood over that of white noise, for complex samples.
@@ -83,8 +98,8 @@ class Fit:
         groups: how many groups of pilots were seen.
     """
 
-    time: NDArray[Any]
-    freq: NDArray[Any]
+    time: Spectrum | None
+    freq: Spectrum
     modes: NDArray[Any]
     noise: float
     filters: list[NDArray[np.complex128]]
@@ -101,10 +116,10 @@ def fit_spectra(
     joint = [part.reshape(modes, len(part) // modes, modes, -1) for part in moments.sums]
     turn = np.linalg.eigh(sum(part.trace(0, 1, 3) for part in joint))[1]
     sums = np.concatenate([np.einsum("am,apbq,bm->mpq", turn.conj(), part, turn).ravel() for part in joint])
-    freq_bumps, freq_shift = _centred(freq_axis, patterns.freq, sums * patterns.gram, real)
+    freq_bumps, freq_mean = _centred(freq_axis, patterns.freq, sums * patterns.gram, real)
     along_time = np.eye(modes, dtype=complex), patterns.mode, np.full(modes, 1 / modes)
     if time_axis is not None:
-        time_bumps, time_shift = _centred(time_axis, patterns.time, sums * patterns.gram, real)
+        time_bumps, time_mean = _centred(time_axis, patterns.time, sums * patterns.gram, real)
         along_time = time_bumps, patterns.time.index, time_axis.start
     along_freq = freq_bumps, patterns.freq.index, freq_axis.start
     counts, groups = np.repeat(moments.counts, modes), float(moments.counts.sum())
@@ -117,25 +132,21 @@ def fit_spectra(
         )
         for part, like in zip(np.split(inverses, patterns.ends[:-1]), moments.sums, strict=True)
     ]
-    among_modes = (turn * time) @ turn.conj().T if time_axis is None else turn
-    time, freq = (
-        time if time_axis is None else time_axis.lags @ time * time_shift,
-        freq_axis.lags @ freq * freq_shift,
-    )
-    if real:
-        time, freq = time.real, freq.real
-    return Fit(time, freq, among_modes, noise, filters, evidence, energy, groups)
+    if time_axis is None:
+        along, among = None, (turn * time) @ turn.conj().T
+    else:
+        along, among = Spectrum(time_axis, time, time_mean), turn
+    return Fit(along, Spectrum(freq_axis, freq, freq_mean), among, noise, filters, evidence, energy, groups)
 
 
-def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that shift by lag."""
+def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tuple[NDArray[Any], float]:
+    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that frequency."""
     mean = 0.0
     if lags.step and not real and len(axis.start) > 1:
         turn = cmath.phase(products[lags.neighbours].sum()) / (2 * np.pi)
         mean = ((turn - axis.lowest) % 1 + axis.lowest) / lags.step
-    shift, distance = np.exp(2j * np.pi * mean * np.arange(len(axis.lags))), abs(lags.values)
-    table = axis.lags[distance] * shift[distance, None]
-    return np.where(lags.values[:, None] < 0, table.conj(), table), shift
+    table, lag = axis.lags[abs(lags.values)], lags.values[:, None]
+    return np.where(lag < 0, table.conj(), table) * np.exp(2j * np.pi * mean * lag), mean
 
 
 @helper

@@ -7,6 +7,7 @@ with the disturbed antennas and PRGs turned down.
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,26 +23,48 @@ _ROUNDS = 8
 
 
 @dataclass
+class Learned:
+    """A fit, what it was fitted to, and the prior that follows from it once that is asked for."""
+
+    sounding: Sounding
+    moments: Moments
+    fit: Fit
+
+    @cached_property
+    def described(self) -> tuple[Prior, dict[str, float]]:
+        """The prior, and what to report of it."""
+        return self.sounding.learned_prior(self.fit)
+
+
+@dataclass
 class Statistics:
     """What the methods assume, for samples in the sounding's unit.
 
     Attributes:
-        prior: the correlations; its own power is not used.
+        source: the prior, or its fit. Only its correlations are used, not its power.
         power: E|h|^2.
         noise: (rx,) the noise variance.
         level: filters are planned for a signal-to-noise ratio of 2^level.
         excess: (PRG,) the factor by which each PRG is noisier, or None where none is.
-        report: what was found.
-        source: what a learned prior was fitted to, and the fit.
+        findings: what to report.
     """
 
-    prior: Prior
+    source: Prior | Learned
     power: float
     noise: NDArray[np.float64]
     level: int
     excess: NDArray[np.float64] | None = None
-    report: dict[str, Any] = field(default_factory=dict)
-    source: tuple[Moments, Fit] | None = None
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def prior(self) -> Prior:
+        """The correlations."""
+        return self.source if isinstance(self.source, Prior) else self.source.described[0]
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """`findings`, and those of a learned prior."""
+        return self.findings if isinstance(self.source, Prior) else self.findings | self.source.described[1]
 
 
 def told(sounding: Sounding, noise_var: float, prior: Prior) -> Statistics:
@@ -56,9 +79,8 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
     (patterns, samples), rx, count = sounding.patterns(), sounding.shape[2], sounding.tiling.count
     known = None if noise_var is None else max(noise_var / sounding.unit**2, 1e-30)
     spectra, level, excess = _spectra(sounding, prior), np.ones(rx), np.ones(count)
-    weights = (
-        np.ones((count, rx)) / _glare(*residuals(patterns, samples, patterns.identities, count))[:, None]
-    )
+    glare = _glare(*residuals(patterns, samples, patterns.identities, count))
+    weights = np.ones((count, rx)) / glare[:, None]
     for _ in range(_ROUNDS):
         sums = moments(patterns, samples, weights)
         fit = fit_spectra(patterns, sums, spectra, known, sounding.real)
@@ -71,16 +93,12 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         (level, excess), weights = found, new_weights
     report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > sounding.chance_evidence)}
     if prior is None:
-        power = fit.freq[0].real / patterns.modes / np.mean(1 / level)
+        power = fit.freq.weights.sum() / patterns.modes / np.mean(1 / level)
     else:
         power = prior.power / sounding.unit**2
     noise, disturbed = np.maximum(fit.noise * level, power / MAX_SNR), excess if excess.max() > 1 else None
-    if prior is not None:
-        return Statistics(prior, power, noise, _level(power / noise.min()), disturbed, report)
-    prior, found_in_prior = sounding.learned_prior(fit)
-    return Statistics(
-        prior, power, noise, _level(power / noise.min()), disturbed, report | found_in_prior, (sums, fit)
-    )
+    source = prior or Learned(sounding, sums, fit)
+    return Statistics(source, power, noise, _level(power / noise.min()), disturbed, report)
 
 
 def _level(snr: float) -> int:

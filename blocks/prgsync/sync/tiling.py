@@ -129,14 +129,14 @@ def _cliques(*members: Index) -> Index:
 
 @lru_cache(maxsize=64)
 def windows(grid: tuple[int, int], size: tuple[int, int]) -> tuple[Index, NDArray[np.float32]]:
-    """Rectangles of PRGs that overlap by at least a third, and weights that favour their centres.
+    """Rectangles of PRGs that overlap by at least a quarter, and weights that favour their centres.
 
     Both are (window, member). A PRG's weights sum to 1.
     """
     positions, tapers = [], []
     for length, wanted in zip(grid, size, strict=True):
         width = min(length, wanted)
-        count = 1 - (width - length) // max(2 * width // 3, 1)
+        count = 1 - (width - length) // max(3 * width // 4, 1)
         positions.append(
             np.linspace(0, length - width, count).round().astype(int)[:, None] + np.arange(width)
         )
