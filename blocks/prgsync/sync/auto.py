@@ -23,7 +23,7 @@ from prgsync.sync.sharpen import COARSE, FINE, aligned_cells, sharpen
 from prgsync.sync.windows import Windows, short_windows, widest_windows
 
 _NEAR = 10  # PRGs per window where rho is below 1.
-_ITERATIONS, _ROUGH_ITERATIONS = 30, 3
+_ITERATIONS, _ROUGH_ITERATIONS = 30, 2
 _TOLERANCE, _LOOSE = 1e-2, 2e-2  # Of the pose solver; the second where the model is itself rough.
 
 

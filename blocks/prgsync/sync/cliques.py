@@ -91,7 +91,7 @@ def iterative(model: Model, *, steps: int = 3, noise_scale: float = 0.1, sweeps:
         again = replace(model, z=gain * last.coefficients / root, scales=model.scales / noise_scale)
         last = triplet(again, sweeps=sweeps)
         last.coefficients *= root
-    return replace(last, variance=first.variance, report=last.report | {"steps": steps})
+    return replace(last, variance=first.variance, report=last.report | {"steps": steps}, stand_in=first)
 
 
 def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int) -> Solution:

@@ -21,7 +21,7 @@ _SOFT_STEPS = 6
 _DAMPING = np.float32(0.7)
 
 
-def synchronize(model: Model, *, iterations: int = 100) -> Solution:
+def synchronize(model: Model, *, iterations: int = 40) -> Solution:
     """The method `global`, with at most `iterations` steps of the pose solver."""
     iterations = whole_number("iterations", iterations, 0, 10_000)
     if len(model.z) == 1:

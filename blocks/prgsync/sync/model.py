@@ -26,6 +26,7 @@ class Solution:
         rotations: R_i (PRG, d, d), which turn all PRGs into one frame; None where none were sought.
         relative: for methods without one frame, gives pairs (i, j) and their P_i^-1 P_j.
         report: what the solver did.
+        stand_in: the solution whose error is reported for this one, where its own is not known.
     """
 
     coefficients: NDArray[np.complex64]
@@ -33,6 +34,7 @@ class Solution:
     rotations: Matrices | None = None
     relative: Callable[[], tuple[Index, Matrices]] | None = None
     report: dict[str, Any] = field(default_factory=dict)
+    stand_in: "Solution | None" = None
 
 
 class Score(NamedTuple):
@@ -132,12 +134,15 @@ class Model:
     def contradicts(self, solution: Solution) -> bool:
         """Whether the solution's error is plainly above that of `single`: by 1 dB, and beyond chance."""
         base = self.single_score
-        loss = self.score(solution).risk - base.risk
+        loss = self.score(solution.stand_in or solution).risk - base.risk
         return loss > 0.26 * base.freedom + 6 * ((1 + self.real) * (base.freedom + 4)) ** 0.5
 
     def calibrated(self, solution: Solution) -> NDArray[np.float64]:
         """The solution's variance, raised by its misfit where that is plain."""
-        (misfit, chance), freedom = self.misfit(self.score(solution)), self.single_score.freedom
+        (misfit, chance), freedom = (
+            self.misfit(self.score(solution.stand_in or solution)),
+            self.single_score.freedom,
+        )
         surplus = misfit - 2 * chance - 0.1 * freedom
         return (
             solution.variance + surplus / freedom * self.single.variance if surplus > 0 else solution.variance

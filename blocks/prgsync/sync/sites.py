@@ -151,7 +151,8 @@ def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) ->
     kind, prgs = np.frombuffer(kinds, np.int64), np.frombuffer(members, np.int64).reshape(-1, width)
     place, count = tiling.row * 2 * tiling.grid[1] + tiling.column, kind.max() + 1
     known: dict[int, int] = {}
-    pairs, which = [], np.empty((len(prgs), width, width), np.int32)
+    pairs: list[tuple[int, int]] = []
+    which = np.empty((len(prgs), width, width), np.int32)
     for row, numbers in zip(prgs, which, strict=True):
         for prg, number in zip(row, numbers, strict=True):
             i, j = np.maximum(prg, row), np.minimum(prg, row)

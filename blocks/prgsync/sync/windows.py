@@ -35,7 +35,8 @@ class Windows(Patches):
         rho: float = 1.0,
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
-        super().__init__(sites, *windows(sites.tiling.grid, size), _FLOOR, rho, prior)
+        floor = _FLOOR if prior is None else 10 * _FLOOR  # A refitted prior has no faint tails to keep.
+        super().__init__(sites, *windows(sites.tiling.grid, size), floor, rho, prior)
         self._vectors, self._synthesis = (
             self.vectors.astype(np.complex64),
             self.synthesis.astype(np.complex64),

@@ -128,7 +128,8 @@ class Layout:
         if parts := complex_parts(values.dtype):
             values = _complex(values[parts[0]], values[parts[1]], full_scale)
         elif IQ in axes:
-            values = _complex(*np.moveaxis(values, axes.index(IQ), 0), full_scale)
+            real, imaginary = np.moveaxis(values, axes.index(IQ), 0)
+            values = _complex(real, imaginary, full_scale)
             axes.remove(IQ)
         elif values.dtype.kind != "c":
             values = _real(values, full_scale, centred=full_scale)
@@ -187,7 +188,7 @@ def _advice(array: Stored, kind: str, cells: tuple[int, int]) -> str:
 
 
 def _real(values: NDArray[Any], full_scale: bool, centred: bool) -> NDArray[Any]:
-    floats = values.astype(
+    floats: NDArray[Any] = values.astype(
         np.float32 if values.dtype.itemsize <= 2 + 2 * (values.dtype.kind == "f") else np.float64
     )
     half = 2.0 ** (8 * values.dtype.itemsize - 1)

@@ -93,7 +93,7 @@ class ArrayReader:
 
     def __iter__(self) -> Iterator[Frame]:
         for index in range(len(self)):
-            fields = self._fields | {"seq": index}
+            fields: dict[str, Any] = self._fields | {"seq": index}
             if self.layout.kind == "waveform":
                 fields["meta"] = self.radio
             elif self._pdsch:

@@ -80,7 +80,7 @@ def _recording(name: str, opener: Opener, verify: bool) -> Contents:
     trailing = _count(info, "core:trailing_bytes", 0)
     stream, length = opener(_plain_name(info.get("core:dataset") or name[: -len(META)] + DATA))
     if verify and "core:sha512" in info:
-        digest = hashlib.file_digest(stream, "sha512")  # type: ignore[arg-type]
+        digest = hashlib.file_digest(stream, "sha512")  # type: ignore[arg-type, call-overload]
         if digest.hexdigest() != info["core:sha512"].lower():
             raise InputError("its samples do not match core:sha512; remove that key to read them anyway")
     contents = Contents(full_scale=True)

@@ -66,7 +66,7 @@ class ArrayWriter:
                 f"{self._path}: a .mat variable holds up to {MAX_ARRAY_BYTES >> 20} MiB; use .npz"
             )
         start, position = first.meta.get("first_sample"), frame.meta.get("first_sample")
-        if frame.kind == "waveform" and None not in (start, position) and position != start + self._rows:
+        if frame.kind == "waveform" and start is not None and position not in (None, start + self._rows):
             raise InputError(
                 f"{self._path}: the waveform jumps from sample {start + self._rows} to {position}; only a "
                 f"{recording.SUFFIX} recording holds gaps"
