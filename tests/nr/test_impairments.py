@@ -58,7 +58,13 @@ def test_timing_and_carrier_offsets_cost_little(dmrs_type, fault):
     assert faulty.error_db(faulty.blind()) < without.error_db(without.blind()) + 0.5
 
 
-@pytest.mark.parametrize("stretch", [2, 3])
+@pytest.mark.parametrize(("doppler_hz", "offset_hz"), [(1000, 0), (1500, 0), (600, 500)])
+def test_fast_fading_is_told_from_a_carrier_offset(doppler_hz, offset_hz):
+    scene = slot(doppler_hz=doppler_hz, offset_hz=offset_hz)
+    assert scene.error_db(scene.blind()) < error_db(scene.lmmse(), scene.truth) + 0.5
+
+
+@pytest.mark.parametrize("stretch", [2, 3, 3.3])
 def test_paths_beyond_the_prefix_still_beat_per_prg_lmmse(stretch):
     scene = slot(stretch=stretch)
     assert scene.error_db(scene.blind()) < error_db(scene.lmmse(), scene.truth)

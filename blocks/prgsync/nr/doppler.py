@@ -29,12 +29,16 @@ def fit_doppler(
     lag, power = symbols[later] - symbols[earlier], covariance.diagonal().real
     correlation = covariance[later, earlier] * 2 / (power[later] + power[earlier])
     # The shortest lags fix the whole turns, and then all lags the rest.
-    offset = np.angle(correlation[lag == lag.min()].sum()) / lag.min()
+    nearest = correlation[lag == lag.min()].mean()
+    # J0 falls to -0.4, so a weak correlation that points backwards is fast fading and no offset.
+    backwards = nearest.real < 0 and abs(nearest) < 0.55
+    offset = np.angle(-nearest if backwards else nearest) / lag.min()
     weight = lag * abs(correlation) ** 2
-    offset += weight @ np.angle(correlation * np.exp(-1j * offset * lag)) / (weight @ lag + 1e-30)
+    offset += weight @ np.angle((correlation * np.exp(-1j * offset * lag)) ** 2) / 2 / (weight @ lag + 1e-30)
     # Noise and a few fading paths turn the phase by chance. Keep only the part of the offset that stands out.
-    chance = ((1 - abs(correlation[lag.argmax()]) ** 2) / paths + 2 / energy) / lag.max() ** 2
-    offset *= max(1 - 2 * chance / (offset**2 + 1e-30), 0)
+    strength = abs(correlation) ** 2 + 1e-30
+    chance = np.min(((1 - strength) / (strength * paths) + 2 / energy) / lag**2)
+    offset *= max(1 - (2 * chance / (offset**2 + 1e-30)) ** 2, 0)
     fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
     fallen *= max(1 - (3 * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
     # Beyond the first minimum of J0 at the shortest lag, spreads repeat.

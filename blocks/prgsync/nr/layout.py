@@ -24,7 +24,8 @@ class Layout:
         index: (PRG, CDM group * pilot) their place in the flattened (DM-RS symbol, subcarrier).
         patterns, places: the pilots as patterns, and their places (mode * pilot, group).
         mode_symbols: the DM-RS symbols, by their order, among which the patterns' modes lie.
-        delays: where to look for paths. The range is all that the pilots tell apart, a third of it early.
+        delays: where to look for paths. The range is all that the pilots tell apart. It starts about a
+            cyclic prefix before the mean delay.
     """
 
     def __init__(self, pdsch: Pdsch) -> None:
@@ -48,7 +49,8 @@ class Layout:
         self.patterns = Patterns(each, len(self.mode_symbols))
         self.places = [np.stack(places, axis=1) for _, _, places, _ in combs]
         period = 1 / self.patterns.freq.step
-        limits, decay = (-0.65 * period, 0.35 * period), (0.25 * _CYCLIC_PREFIX, 0.12 * _CYCLIC_PREFIX)
+        early = min(0.85 * _CYCLIC_PREFIX, 0.35 * period)
+        limits, decay = (early - period, early), (0.25 * _CYCLIC_PREFIX, 0.12 * _CYCLIC_PREFIX)
         self.delays = bumps(pdsch.subcarriers, limits, decay, 0.25 / tiling.prg[1], -0.62)
 
     def _combs(self, gram: NDArray[Any], shifts: range) -> list[Any]:

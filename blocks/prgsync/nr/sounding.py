@@ -129,7 +129,7 @@ class SlotSounding(Sounding):
         pdsch, freq = self._pdsch, fit.freq.covariance()
         symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
         lags, offset, doppler = fit_doppler(
-            fit.modes, symbols, 2 * self.shape[2] * self.shape[3], fit.energy, fit.groups
+            fit.modes, symbols, 3 * self.shape[2] * self.shape[3], fit.energy, fit.groups
         )
         step = complex(freq.values[1])
         report = {
