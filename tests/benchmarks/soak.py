@@ -16,7 +16,7 @@ import numpy as np
 
 from prgsync import Frame
 from prgsync.wire.links import Receiver, Sender
-from prgsync.wire.links_relay import relay_stream
+from prgsync.wire.links.relay import relay_stream
 
 RELAYS = 2
 FIRST_SEQ = 2**32 - 500

@@ -13,7 +13,7 @@ from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.links import Receiver, Sender
-from prgsync.wire.links_relay import relay_stream
+from prgsync.wire.links.relay import relay_stream
 
 _SKIP = ("workers",)  # several servers take their place
 

@@ -4,7 +4,6 @@ Such a stream has no end marker, and without tags no position either. So it is o
 when the peer closes, and a second peer is an error, since nobody knows what was lost in between.
 """
 
-import math
 import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -68,14 +67,14 @@ class StreamReader(Link):
             raise LinkError(
                 f"{self.address}: the sender was restarted or a second one came, so samples are lost"
             )
-        return self.readable() or (self.deserted and self._redial_at == math.inf)
+        return self.readable() or (self.deserted and not self.redial_due)
 
-    def _redial(self) -> None:
+    def redial(self) -> None:
         if self.departures:
             raise LinkError(
                 f"{self.address}: cut off the sender for a message over {MAX_MESSAGE_BYTES} bytes"
             )
-        super()._redial()
+        super().redial()
 
     def read(self) -> Chunk | None:
         """The next items, or None when the sender has closed."""

@@ -15,12 +15,15 @@ import zmq
 
 from prgsync.errors import InputError, LinkError
 from prgsync.wire.limits import MAX_MESSAGE_BYTES
-from prgsync.wire.links_curve import secure
-from prgsync.wire.links_endpoint import check_vacant, parse_endpoint
-from prgsync.wire.links_log import LinkLog
+from prgsync.wire.links.curve import secure
+from prgsync.wire.links.endpoint import check_vacant, parse_endpoint
+from prgsync.wire.links.log import LinkLog
 from prgsync.wire.pmt import Buffer
 
+# A DEALER speaks to a REP as a REQ does, but can ask again when the peer has been restarted.
+PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "reqrep": (zmq.REP, zmq.DEALER)}
 QUEUE = 8
+DEEP_QUEUE, _DEEP_QUEUE_BYTES = 1000, 64 * 2**20
 NOTICE_S = 5.0
 _REDIAL_S = 1.0
 _FLUSH_TICK_S = 0.005
@@ -30,6 +33,11 @@ _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROT
 _WATCHED = _OPENED | _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
 _WATCHED |= zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 _EVENTS, _IN, _OUT, _NOW = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.POLLOUT), int(zmq.NOBLOCK)
+
+
+def queue_depth(size: int) -> int:
+    """A queue for messages of `size` bytes that rides out bursts in bounded memory."""
+    return max(QUEUE, min(DEEP_QUEUE, _DEEP_QUEUE_BYTES // size))
 
 
 class Interrupted(LinkError):
@@ -149,6 +157,11 @@ class Link:
         """Whether there were peers and all have left."""
         return self.departures > 0 and not self.peers
 
+    @property
+    def redial_due(self) -> bool:
+        """Whether our connection broke, and it is still open whether the peer left or we cut it off."""
+        return self._redial_at < math.inf
+
     def readable(self) -> bool:
         """Whether a message has arrived."""
         return bool(self.socket.get(_EVENTS) & _IN)
@@ -160,9 +173,10 @@ class Link:
     def receive(self) -> list[memoryview]:
         """Wait for a message and return its parts, uncopied."""
         self.wait(self.readable, "a message", _IN)
-        return self._take_parts()
+        return self.read_parts()
 
-    def _take_parts(self) -> list[memoryview]:
+    def read_parts(self) -> list[memoryview]:
+        """The parts of the message that has arrived, uncopied."""
         parts = [self.socket.recv(_NOW, copy=False)]
         while parts[-1].more:
             parts.append(self.socket.recv(_NOW, copy=False))
@@ -238,7 +252,7 @@ class Link:
                 self.log.warn(f"waiting for {what}; {self._state()}")
                 notice = math.inf
             if now >= self._redial_at:
-                self._redial()
+                self.redial()
             watched = [(self._monitor, _IN), (self._wake.fileno(), _IN)]
             watched.append((self.socket, flags if self.peers else flags & _IN))
             pause = min(until, limit, notice, self._redial_at, now + tick_s) - now
@@ -277,7 +291,7 @@ class Link:
         elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
             self.log.warn("refused a peer whose handshake failed; do both sides use the right keys?")
 
-    def _redial(self) -> None:
+    def redial(self) -> None:
         """Connect anew. ZeroMQ gives up for good on a peer that breaks the protocol or the size limit."""
         if not self._mismatch:
             self.log.warn(f"dropped the connection over a message of more than {MAX_MESSAGE_BYTES} bytes")

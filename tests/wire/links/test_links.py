@@ -8,7 +8,7 @@ import zmq
 
 from linked import ANY_PORT, PATIENCE_S, Program, background, bare, frame, free_port, logged, pdu, send_all
 from prgsync import InputError, LinkError
-from prgsync.wire import codec, limits, links, links_socket
+from prgsync.wire import codec, limits
 from prgsync.wire.links import PATTERNS, Endpoint, Interrupted, Receiver, Sender, parse_endpoint
 
 WAIT = {"timeout_s": PATIENCE_S}
@@ -109,7 +109,7 @@ def test_a_slow_receiver_gets_the_tail_of_a_sender_that_exits(address):
 
 
 def test_closing_without_an_end_still_delivers(address, monkeypatch):
-    monkeypatch.setattr(links, "_PARTING_S", PATIENCE_S)
+    monkeypatch.setattr("prgsync.wire.links.sender._PARTING_S", PATIENCE_S)
     with bare(zmq.PULL, address, bind=False) as (pull, _):
         with Sender(address, **WAIT) as sender:
             for seq in range(3):
@@ -149,7 +149,7 @@ def test_a_subscriber_that_falls_behind_counts_its_gaps(caplog):
 
 
 def test_a_stalled_subscriber_does_not_hold_up_the_end(monkeypatch, caplog):
-    monkeypatch.setattr(links, "_STRAGGLER_S", 0.1)
+    monkeypatch.setattr("prgsync.wire.links.sender._STRAGGLER_S", 0.1)
     sender = Sender(ANY_PORT, "pubsub", awaited=1)
     with Receiver(sender.address, "pubsub", queue=1):
         send_all(sender, (frame(seq, (14, 3000, 2, 2)) for seq in range(40)))
@@ -172,7 +172,7 @@ def test_requests_are_those_of_gnuradio():
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_an_absent_peer_is_named(pattern, monkeypatch, caplog):
-    monkeypatch.setattr(links_socket, "NOTICE_S", 0.01)
+    monkeypatch.setattr("prgsync.wire.links.link.NOTICE_S", 0.01)
     address = free_port()
     with (
         Receiver(address, pattern, timeout_s=0.2) as receiver,
@@ -324,7 +324,7 @@ def test_limits_hold_under_a_memory_cap_and_the_link_recovers():
 def test_a_wait_sleeps_and_can_be_interrupted(monkeypatch):
     polls, poll = [], zmq.zmq_poll
     monkeypatch.setattr(zmq, "zmq_poll", lambda *args: polls.append(1) or poll(*args))
-    monkeypatch.setattr(links_socket, "NOTICE_S", 0.3)
+    monkeypatch.setattr("prgsync.wire.links.link.NOTICE_S", 0.3)
     with Sender(ANY_PORT) as sender, logged("waiting for") as waiting:
         sending = background(sender.put, frame())
         assert waiting.wait(PATIENCE_S)
