@@ -28,7 +28,7 @@ from prgsync import (
     param,
     print_results,
 )
-from prgsync.bridges.gnuradio_check import require_gnuradio
+from prgsync.bridges.gnuradio import require_gnuradio
 
 PDSCH = Pdsch(n_rb=51, layers=2, slot=7)
 RADIO = {"sample_rate_hz": 23.04e6, "carrier_hz": 3.6e9}

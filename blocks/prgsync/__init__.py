@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "bridges.samples": ("SampleSink", "SampleSource"),
-    "bridges.sionna_channel": ("SionnaChannel",),
+    "bridges.sionna.channel": ("SionnaChannel",),
     "channels": ("NrChannel", "PaperChannel"),
     "equalizers": ("Equalizer", "PerfectCsi"),
     "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
@@ -39,7 +39,7 @@ __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:
     from prgsync.bridges.samples import SampleSink, SampleSource
-    from prgsync.bridges.sionna_channel import SionnaChannel
+    from prgsync.bridges.sionna.channel import SionnaChannel
     from prgsync.channels import NrChannel, PaperChannel
     from prgsync.equalizers import Equalizer, PerfectCsi
     from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peers import need
-from prgsync.bridges.grc import shipped_files
-from prgsync.bridges.grc_install import shipped_folder
-from prgsync.bridges.grc_yaml import dump
+from prgsync.bridges.grc.block_files import shipped_files
+from prgsync.bridges.grc.yaml_writer import dump
 from prgsync.cli.main import main
 from prgsync.runtime.registry import block_classes
+from prgsync.runtime.scripts import shipped_folder
 
 yaml = need("yaml")
 
@@ -24,9 +24,9 @@ def texts(folder):
 def test_the_shipped_files_follow_the_declarations(tmp_path):
     """In a process of its own, where no test has registered a method."""
     subprocess.run([sys.executable, "-m", "prgsync.cli.main", "grc", "generate", "-o", tmp_path], check=True)
-    stale = texts(shipped_folder()).keys() - texts(tmp_path).keys()
+    stale = texts(shipped_folder("grc")).keys() - texts(tmp_path).keys()
     assert not stale, "delete these files from grc/: their blocks are gone"
-    assert texts(shipped_folder()) == texts(tmp_path), "run `prgsync grc generate -o grc`"
+    assert texts(shipped_folder("grc")) == texts(tmp_path), "run `prgsync grc generate -o grc`"
 
 
 def test_every_block_has_labels_choices_checks_and_documentation():
@@ -83,7 +83,7 @@ sys.modules['pmt'] = Fake(
     ],
 )
 def test_install_says_how_to_fix_gnu_radio(tmp_path, fault, advice):
-    code = f"import prgsync.bridges.grc_install\n{BROKEN[fault]}\nfrom prgsync.cli.main import main\n"
+    code = f"import prgsync.bridges.grc.install\n{BROKEN[fault]}\nfrom prgsync.cli.main import main\n"
     code += "raise SystemExit(main(['grc', 'install']))"
     home = {"HOME": str(tmp_path / "home")}
     done = subprocess.run(

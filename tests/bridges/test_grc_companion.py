@@ -10,15 +10,15 @@ import pytest
 
 from peers import need
 from prgsync import CollectSink, Flowgraph, MseProbe, NrChannel, NrSource, Pdsch, Synchronizer
-from prgsync.bridges.grc_install import shipped_folder
 from prgsync.runtime.params import REQUIRED
 from prgsync.runtime.registry import block_classes
+from prgsync.runtime.scripts import shipped_folder
 from prgsync.wire.links import Receiver, Sender
 from radio import grcc, python, user_environment
 
 yaml = need("yaml")
 
-EXAMPLES = shipped_folder().with_name("flowgraphs")
+EXAMPLES = shipped_folder("flowgraphs")
 PRGSYNC = "-m", "prgsync.cli.main"
 
 
@@ -58,7 +58,7 @@ def test_examples_name_only_fields_that_exist(example):
     """`grcc` gives a misspelt field its default without a word."""
     for block in yaml.safe_load(example.read_text())["blocks"]:
         if block["id"].startswith("prgsync_"):
-            described = yaml.safe_load((shipped_folder() / f"{block['id']}.block.yml").read_text())
+            described = yaml.safe_load((shipped_folder("grc") / f"{block['id']}.block.yml").read_text())
             assert block["parameters"].keys() <= {field["id"] for field in described["parameters"]}
 
 
@@ -157,7 +157,7 @@ def test_every_block_compiles_to_its_declared_defaults(user, tmp_path):
         given = {key: "print" if key == "callback" else "tcp://127.0.0.1:1" for key in required}
         blocks[f"my_{name}"] = f"prgsync_{name}", given
         wanted.add(" ".join([name, *required]))
-        ports = yaml.safe_load((shipped_folder() / f"prgsync_{name}.block.yml").read_text())
+        ports = yaml.safe_load((shipped_folder("grc") / f"prgsync_{name}.block.yml").read_text())
         connections += [("my_nr_source", f"my_{name}")] * ("inputs" in ports)
         connections += [(f"my_{name}", "my_null_sink")] * ("outputs" in ports)
     grcc(user, write_flowgraph(tmp_path / "all.grc", blocks, sorted(set(connections))), tmp_path)
@@ -223,7 +223,7 @@ def test_install_keeps_the_users_configuration(tmp_path):
     (tmp_path / ".gnuradio/config.conf").symlink_to(config)
     for _ in range(2):
         python(user, *PRGSYNC, "grc", "install")
-        assert config.read_bytes().decode() == text.format(shipped_folder())
+        assert config.read_bytes().decode() == text.format(shipped_folder("grc"))
     config.write_text("[grc]\nnot an option\n")
     assert "so it is unchanged" in python(user, *PRGSYNC, "grc", "install", status=2)
     assert config.read_text() == "[grc]\nnot an option\n"

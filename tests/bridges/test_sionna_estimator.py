@@ -5,7 +5,7 @@ from peers import need
 from prgsync import InputError, NrChannel, NrSource, Pdsch, estimate_pdsch
 
 torch, phy = need("torch"), need("sionna.phy")
-bridge = need("prgsync.bridges.sionna_estimator")
+bridge = need("prgsync.bridges.sionna")
 
 
 def pusch(n_rb=12, **dmrs):

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from matplotlib.image import imread
 
 import prgsync
 from prgsync.cli.main import main
-from prgsync.runtime.scripts import shipped_scripts
+from prgsync.runtime.scripts import shipped_folder, shipped_scripts
 from toy_link import PATH as TOY
 from toy_link import gain_db
 
@@ -213,3 +214,11 @@ def test_print_results_prints_one_row_per_probe(capsys):
     first, second = capsys.readouterr().out.splitlines()[2:]
     assert first.split() == ["mse_probe", "2", f"{graph.blocks[2].nmse_db:.2f}"]
     assert second.startswith("mse_probe #2")
+
+
+def test_scripts_that_companion_writes_are_no_shipped_flowgraphs(tmp_path, monkeypatch):
+    for example in shipped_folder("flowgraphs").glob("*.grc"):
+        (tmp_path / (re.search(r"^    id: (\w+)", example.read_text(), re.M)[1] + ".py")).touch()
+    (tmp_path / "link.py").touch()
+    monkeypatch.setattr("prgsync.runtime.scripts.shipped_folder", lambda name: tmp_path)
+    assert len(list(tmp_path.iterdir())) > 3 and list(shipped_scripts()) == ["link"]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import toeplitz
 
-from prgsync.bridges.sionna_grid import resource_grid, sionna_phy
+from prgsync.bridges.sionna.grid import resource_grid, sionna_phy
 from prgsync.errors import InputError
 from prgsync.nr.dmrs import sequence
 from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch

@@ -16,13 +16,16 @@ from prgsync.runtime.stage import describe
 _executing = threading.RLock()
 
 
-def shipped_scripts() -> dict[str, Path]:
-    """The shipped flowgraphs by name. A wheel has them inside the package, a checkout beside its root."""
+def shipped_folder(name: str) -> Path:
+    """The folder "flowgraphs" or "grc". A wheel has it inside the package, a checkout beside its root."""
     package = Path(__file__).resolve().parents[1]
-    folder = (
-        package / "flowgraphs" if (package / "flowgraphs").is_dir() else package.parents[1] / "flowgraphs"
-    )
-    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+    return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
+def shipped_scripts() -> dict[str, Path]:
+    """The shipped flowgraphs by name, without the scripts that Companion writes beside its examples."""
+    paths = sorted(shipped_folder("flowgraphs").glob("*.py"))
+    return {path.stem: path for path in paths if not path.stem.endswith("_grc")}
 
 
 class _Reached(BaseException):

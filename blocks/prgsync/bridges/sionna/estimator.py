@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from prgsync.bridges.sionna_grid import pdsch_from_pusch, pilots, resource_grid, sionna_phy
+from prgsync.bridges.sionna.grid import pilots, sionna_phy
 from prgsync.errors import InputError
 from prgsync.nr.estimation import estimate_pdsch
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.sync.prior import Prior
-
-__all__ = ["PrgChannelEstimator", "pdsch_from_pusch", "resource_grid"]
 
 _Base: Any = sionna_phy().ofdm.BaseChannelEstimator
 

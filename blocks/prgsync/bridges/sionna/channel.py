@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.bridges.sionna_grid import sionna_phy
+from prgsync.bridges.sionna.grid import sionna_phy
 from prgsync.channels import SlotChannel
 from prgsync.errors import InputError
 from prgsync.nr.draws import Purpose, generator

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import NoneType
 from typing import Any
 
-from prgsync.bridges.grc_yaml import dump
+from prgsync.bridges.grc.yaml_writer import dump
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import BlockBase, Sink, Source

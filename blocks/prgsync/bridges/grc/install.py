@@ -6,19 +6,14 @@ import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from prgsync.bridges.gnuradio_check import require_gnuradio
-from prgsync.bridges.grc import HEADER, user_files
+from prgsync.bridges.gnuradio import require_gnuradio
+from prgsync.bridges.grc.block_files import HEADER, user_files
 from prgsync.errors import InputError
+from prgsync.runtime.scripts import shipped_folder
 from prgsync.wire.outputs import whole_output
 
 _OPTION = "local_blocks_path"
 _OVERRIDE = "GR_CONF_GRC_LOCAL_BLOCKS_PATH"
-
-
-def shipped_folder() -> Path:
-    """The shipped block files. A wheel has them inside the package, a checkout beside its root."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "grc" if (package / "grc").is_dir() else package.parents[1] / "grc"
 
 
 def write_files(files: Mapping[str, str], folder: Path) -> None:
@@ -41,7 +36,7 @@ def install(origins: Sequence[str] = ()) -> tuple[Path, list[Path]]:
     gr = require_gnuradio()
     config, own = (Path(gr.userconf_path()) / name for name in ("config.conf", "prgsync_blocks"))
     files = {name: text for origin in origins for name, text in user_files(origin).items()}
-    folders = [shipped_folder(), *[own] * bool(files)]
+    folders = [shipped_folder("grc"), *[own] * bool(files)]
     instead = f"add {os.pathsep.join(map(str, folders))} to GRC_BLOCKS_PATH instead"
     if files:
         write_files(files, own)

@@ -1,0 +1,1 @@
+"""Block files for GNU Radio Companion: how they are generated and installed."""
