@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -215,3 +216,15 @@ def test_the_papers_channel_has_one_noise_shape_at_every_snr():
     field = next(PaperSource().work())
     loud, quiet = (PaperChannel(snr_db).work(field) for snr_db in (0, 20))
     np.testing.assert_allclose(loud.samples - loud.truth, 10 * (quiet.samples - loud.truth), atol=1e-12)
+
+
+def test_a_channel_too_large_to_hold_is_refused_before_memory_is_taken():
+    layers = next(NrSource(Pdsch(275, 1)).work())
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"275 RB with rx=64 and tx=64 .* over the limit"):
+            NrChannel(rx=64, tx=64, doppler_hz=5000).work(layers)
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+    assert NrChannel(rx=8, tx=64).work(layers).truth.shape == (14, 3300, 8, 1)

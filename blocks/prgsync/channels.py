@@ -10,7 +10,7 @@ from prgsync.nr.downlink import Downlink
 from prgsync.nr.draws import Purpose, gaussian, generator
 from prgsync.nr.fading import TdlFading, antenna_correlation
 from prgsync.nr.field import rotate_prgs
-from prgsync.nr.pdsch import Pdsch
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
 from prgsync.nr.precoding import SCHEMES, Precoding
 from prgsync.nr.profiles import PROFILES
 from prgsync.nr.response import ChannelModel, GivenResponses, checked_responses
@@ -19,6 +19,7 @@ from prgsync.runtime.params import param
 from prgsync.sync.checks import require_finite
 
 MAX_ANTENNAS = 64
+MAX_RESPONSE_ENTRIES = 2**26  # of one slot before precoding: 512 MiB, when the fading is fast
 
 
 def _snr_db() -> Any:
@@ -62,6 +63,11 @@ class SlotChannel(Block):
             for name, wanted, found in (("rx", self.rx, model.rx), ("tx", self.tx, model.tx)):
                 if wanted not in (None, found):
                     raise InputError(f"{name} is {wanted}, but the given channel has {found} such antennas")
+            if (entries := SYMBOLS * pdsch.subcarriers * model.rx * model.tx) > MAX_RESPONSE_ENTRIES:
+                raise InputError(
+                    f"{pdsch.n_rb} RB with rx={model.rx} and tx={model.tx} make a channel of {entries} "
+                    f"entries a slot, over the limit of {MAX_RESPONSE_ENTRIES}; use fewer RB or antennas"
+                )
             self._link = Downlink(
                 pdsch,
                 model,

@@ -1,6 +1,5 @@
 """Declared block parameters, from which flags, GRC files and the block reference are made."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -55,7 +54,9 @@ class Param:
         for kind in self.types:
             if kind is int or kind is float:
                 number = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
-                if number and not math.isnan(value):
+                if number and value != value:
+                    raise InputError(f"{self.name} must be a number, not nan")
+                if number:
                     return kind(value)
                 continue
             plain = get_origin(kind) or kind
