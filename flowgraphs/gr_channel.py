@@ -103,7 +103,7 @@ class KnownChannel(Block):
 with ExitStack() as stack:
     ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(4)]
 there, back = (",".join(f"tcp://127.0.0.1:{port}" for port in pair) for pair in (ports[:2], ports[2:]))
-link = {"pattern": "pushpull", "tags": True, "timeout_s": 600}  # The first run compiles the estimator.
+link = {"pattern": "pushpull", "tags": True}
 known = KnownChannel()
 
 graph = Flowgraph()

@@ -17,8 +17,7 @@ if __name__ == "__main__":
         programs = []
         try:
             for stage in STAGES:
-                # The first run compiles the estimator, so the others get time to wait for it.
-                words = ["block", *stage.split(), "--link-timeout-s", "600"]
+                words = ["block", *stage.split()]
                 print("prgsync", *words, file=sys.stderr)
                 programs.append(
                     subprocess.Popen([sys.executable, "-m", "prgsync.cli.main", *words], cwd=folder)

@@ -22,8 +22,8 @@ parameters:
 - id: timeout_s
   label: Timeout (s)
   dtype: raw
-  default: "60.0"
-  hide: "${ 'part' if repr(timeout_s) == '60.0' else 'none' }"
+  default: "300.0"
+  hide: "${ 'part' if repr(timeout_s) == '300.0' else 'none' }"
 - id: reorder_s
   label: Reorder (s)
   dtype: real

@@ -9,7 +9,7 @@ import numpy as np
 from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire.links import PATTERNS, Link, Receiver, Sender
+from prgsync.wire.links import PATTERNS, TIMEOUT_S, Link, Receiver, Sender
 
 _L = TypeVar("_L", bound=Link)
 _PATTERN = "Socket pattern, the same at both ends"
@@ -60,7 +60,7 @@ class ZmqSource(_LinkEnd[Receiver], Source):
     endpoint: str = param(REQUIRED, "ZeroMQ address, or a port on loopback")
     pattern: str = param("pushpull", _PATTERN, choices=tuple(PATTERNS))
     frames: int | None = param(None, "Stop after this many frames, for senders with no end frame", low=0)
-    timeout_s: float | None = param(60.0, _TIMEOUT, unit="s", low=0)
+    timeout_s: float | None = param(TIMEOUT_S, _TIMEOUT, unit="s", low=0)
     reorder_s: float = param(10.0, "Longest wait for a frame that others have overtaken", unit="s", low=0)
     by_seq: bool = param(False, "Restore the order of an outside sender's frames by seq, from 0")
     key: str | None = param(None, _KEY)
@@ -103,7 +103,7 @@ class ZmqSink(_LinkEnd[Sender], Sink):
     endpoint: str = param(REQUIRED, "ZeroMQ address, or a port on loopback")
     pattern: str = param("pushpull", _PATTERN, choices=tuple(PATTERNS))
     peers: int = param(0, "Hold the first frame until this many receivers are there", low=0)
-    timeout_s: float | None = param(60.0, _TIMEOUT, unit="s", low=0)
+    timeout_s: float | None = param(TIMEOUT_S, _TIMEOUT, unit="s", low=0)
     double: bool = param(False, "Send arrays in double precision, for GNU Radio before 3.10.5")
     key: str | None = param(None, _KEY)
     allow: str | None = param(None, _ALLOW)

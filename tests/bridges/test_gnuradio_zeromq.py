@@ -16,10 +16,13 @@ from prgsync import (
     PaperChannel,
     PaperSource,
     Prior,
+    Synchronizer,
     ZmqSink,
     ZmqSource,
     estimate,
 )
+from prgsync.sync.names import method_names
+from prgsync.wire import codec
 from prgsync.wire import pmt as our_pmt
 from prgsync.wire.links import Sender
 from radio import WAIT_S, Foreign, chain, gr, pmt
@@ -118,6 +121,13 @@ def test_serve_between_stock_blocks(pattern):
     wanted = estimate(grid(1), (3, 4), method="single", noise_var=0.5, prior=Prior.from_lags(*lags.values()))
     assert keys["mine"] == "kept" and vector.dtype == np.complex64
     np.testing.assert_allclose(vector.reshape(keys["shape"]), wanted.channel, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", method_names())
+def test_the_synchronizers_report_reaches_to_python(method):
+    answer = Synchronizer(method).work(PaperChannel().work(next(PaperSource().work())))
+    keys, _ = pmt.to_python(pmt.deserialize_str(bytes(codec.encode(answer))))
+    assert keys["report"] == answer.meta["report"] and keys["report"]["signal"] is True
 
 
 def test_adapters_end_a_stream_across_stock_sockets():

@@ -156,3 +156,11 @@ def test_the_recipes_in_the_manual(monkeypatch):
     savemat("given.mat", {"rxGrid": np.concatenate(np.load("slots.npy")).swapaxes(0, 1).astype(complex)})
     octave(f"load given.mat\n{dict(recipes)['matlab']}\nsave('-v7', 'found.mat', 'H')", ".")
     assert nmse_db(loadmat("found.mat")["H"], np.concatenate(truth).swapaxes(0, 1)) < -15
+
+
+def test_frames_without_a_channel_get_one_warning_and_are_counted(grids, capsys):
+    np.save("in.npy", [grids[0].samples, 0 * grids[1].samples, 0 * grids[2].samples])
+    assert estimate("in.npy", "-o", "out.npy", "--prg", 3, 4) == 0
+    out, err = capsys.readouterr()
+    _, warning = err.splitlines()
+    assert warning.startswith("prgsync: warning: ") and out.endswith("no channel above the noise in 2 of 3\n")

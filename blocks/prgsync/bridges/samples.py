@@ -13,7 +13,7 @@ from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.sync.checks import require_finite
-from prgsync.wire.links import PATTERNS, Interrupted, Link, parse_endpoint
+from prgsync.wire.links import PATTERNS, TIMEOUT_S, Interrupted, Link, parse_endpoint
 from prgsync.wire.streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
 from prgsync.wire.tags import Tag
 
@@ -36,7 +36,9 @@ class _SampleLinks(BlockBase):
     pattern: str = param("reqrep", "Socket pattern; srsRAN and OAI use reqrep", choices=tuple(PATTERNS))
     tags: bool = param(False, "Messages have GNU Radio's tag header, as with its pass_tags")
     vlen: int = param(1, "Antennas interleaved on each socket, GNU Radio's vector length", low=1)
-    timeout_s: float | None = param(60.0, "Longest wait for the peer; none waits for ever", unit="s", low=0)
+    timeout_s: float | None = param(
+        TIMEOUT_S, "Longest wait for the peer; none waits for ever", unit="s", low=0
+    )
 
     def reset(self) -> None:
         addresses = [parse_endpoint(text, True).address for text in _split(self.endpoints)]

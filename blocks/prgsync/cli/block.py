@@ -12,6 +12,7 @@ from prgsync.links import ZmqSink, ZmqSource
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.flowgraph import Flowgraph
 from prgsync.runtime.registry import find_block
+from prgsync.wire.links import TIMEOUT_S
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +61,11 @@ def _parser(args: argparse.Namespace, cls: type[BlockBase]) -> argparse.Argument
     links.add_argument("--input-frames", type=int, metavar="N", help="stop after N frames, with no end frame")
     links.add_argument("--output-peers", type=int, default=0, metavar="N", help="first wait for N receivers")
     links.add_argument(
-        "--link-timeout-s", type=float, default=60.0, metavar="S", help="longest wait for a peer; 0 for ever"
+        "--link-timeout-s",
+        type=float,
+        default=TIMEOUT_S,
+        metavar="S",
+        help="longest wait for a peer; 0 for ever",
     )
     try:
         add_block_arguments(parser, cls)

@@ -183,10 +183,12 @@ class _Tally:
         self.methods: Counter[str] = Counter()
         self._probe = MseProbe()
         self._noise_var = self._error_var = 0.0
+        self._flagged = 0
 
     def add(self, frame: Frame) -> None:
         self.methods[frame.meta["method"]] += 1
         self._shape = frame.samples.shape
+        self._flagged += not frame.meta["report"].get("signal", True)
         self._noise_var += frame.noise_var or 0.0
         self._error_var += frame.error_var or 0.0
         if frame.truth is not None and frame.truth.shape[2:] == frame.samples.shape[2:]:
@@ -199,4 +201,5 @@ class _Tally:
             f"({', '.join(AXES['estimate'])}) by {' and '.join(self.methods)}; "
             f"noise variance {self._noise_var / count:.4g}, expected error {self._error_var / count:.4g}"
             + (f"; NMSE against the stored truth {self._probe.nmse_db:.2f} dB" if self._probe.frames else "")
+            + (f"; no channel above the noise in {self._flagged} of {count}" if self._flagged else "")
         )

@@ -3,14 +3,19 @@
 import argparse
 import contextlib
 import logging
+import warnings
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from prgsync.channels import PaperChannel
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
-from prgsync.errors import InputError
+from prgsync.errors import ModelWarning
 from prgsync.frame import Frame
+from prgsync.nr.dmrs import dmrs_grid
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.sources import PaperSource
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.links import Receiver, Sender
 from prgsync.wire.links.relay import relay_stream
@@ -31,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
 
     with contextlib.suppress(KeyboardInterrupt), Sender(**outlet) as sender, threadpool_limits(1, "blas"):
-        _warm_up(block)
+        _warm_up(block.method)
         with Receiver(**inlet) as receiver:
             log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
             try:
@@ -41,16 +46,24 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _warm_up(block: Synchronizer) -> None:
-    """Load the kernels before taking frames, so that a server that joins late does not hold up its share."""
-    noise = np.random.default_rng(0).standard_normal((6, 8, 2, 2))
-    with contextlib.suppress(InputError):
-        block.work(Frame(np.eye(2) + 0.1 * noise, (3, 4)))
+def _warm_up(method: str) -> None:
+    """Load or compile the kernels before taking frames, so that no share of a stream waits for them."""
+    pdsch = Pdsch(n_rb=8, layers=2)
+    noise = 0.1 * np.random.default_rng(0).standard_normal((SYMBOLS, pdsch.subcarriers, pdsch.layers))
+    grids = map(PaperChannel().work, PaperSource(frames=3).work())
+    block = Synchronizer(method)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        for frame in *grids, Frame(dmrs_grid(pdsch) + noise, pdsch=pdsch):
+            block.work(frame)
 
 
 def _serve(block: Synchronizer, receiver: Receiver, sender: Sender, once: bool) -> None:
     def answer(frame: Frame) -> Frame:
-        estimate = block.work(frame)
+        # Python would show a warning only once in the server's life, and without the frame's number.
+        with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as raised:
+            estimate = block.work(frame)
+        for warning in raised:
+            receiver.log.warn(f"frame {frame.seq}: {warning.message}")
         if frame.kind == "observed" and estimate.samples.dtype != frame.samples.dtype:
             return estimate.replace(samples=estimate.samples.astype(frame.samples.dtype))
         return estimate

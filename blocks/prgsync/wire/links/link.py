@@ -25,9 +25,11 @@ PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "re
 QUEUE = 8
 DEEP_QUEUE, _DEEP_QUEUE_BYTES = 1000, 64 * 2**20
 NOTICE_S = 5.0
+TIMEOUT_S = 300.0  # the blocks' default, which outlasts a slow peer's compilation of its kernels
 _REDIAL_S = 1.0
 _FLUSH_TICK_S = 0.005
 _CURVE_OVERHEAD = 64
+_COMPILING = " (on its first run, prgsync compiles for a minute or more)"
 _OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _WATCHED = _OPENED | _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -249,7 +251,8 @@ class Link:
             if now >= limit:
                 raise LinkError(f"{self.address}: waited {self.timeout_s:g} s for {what}; {self._state()}")
             if now >= notice:
-                self.log.warn(f"waiting for {what}; {self._state()}")
+                starting = not (self._mismatch or self.departures or self.inproc)
+                self.log.warn(f"waiting for {what}; {self._state()}{_COMPILING if starting else ''}")
                 notice = math.inf
             if now >= self._redial_at:
                 self.redial()
