@@ -24,7 +24,7 @@ from prgsync.sync.windows import Windows, short_windows, widest_windows
 
 _NEAR = 10  # PRGs per window where rho is below 1.
 _ITERATIONS, _ROUGH_ITERATIONS = 30, 2
-_TOLERANCE, _LOOSE = 1e-2, 2e-2  # Of the pose solver; the second where the model is itself rough.
+_TOLERANCE = 1e-2
 
 
 def auto(model: Model, memory: Memory | None, *, refinements: int = 1) -> Solution:
@@ -61,8 +61,7 @@ class _Search:
             accepted = accepts(self.offer(windows, joint.tied(model, windows), wideband=True))
             if accepted or model.sites.tiling.tied:
                 return accepted
-        tolerance = _LOOSE if model.learned else _TOLERANCE
-        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, tolerance)))
+        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, _TOLERANCE)))
 
     def try_memory(self, memory: Memory) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
@@ -85,7 +84,7 @@ class _Search:
         loss, previous, risk = 0.1, None, np.inf
         while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > 0.01:
             windows = short_windows(model.sites, _NEAR, 1 - loss)
-            previous = joint.solve(model, windows, previous, _ITERATIONS, _LOOSE)
+            previous = joint.solve(model, windows, previous, _ITERATIONS, 2 * _TOLERANCE)
             score = self.offer(windows, previous)
             if score.risk > risk + self.model.misfit(score)[1]:
                 break

@@ -23,17 +23,17 @@ from prgsync.sync.windows import WIDEST, Windows, window_size
 
 
 class Resolution(NamedTuple):
-    """The longest window in PRGs, the frequencies per DFT bin, and the most snapshots to use."""
+    """The longest window in PRGs, the frequencies per DFT bin, the most snapshots, and the updates."""
 
     prgs: int
     oversampling: int
     snapshots: int
+    rounds: int
 
 
-COARSE = Resolution(24, 2, 32)  # For a first alignment, whose poses drift too much for more.
-FINE = Resolution(WIDEST, 3, 128)
+COARSE = Resolution(24, 2, 32, 3)  # For a first alignment, whose poses drift too much for more.
+FINE = Resolution(WIDEST, 3, 128, 8)
 
-_ROUNDS = 3
 _CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
 _MAX_PATHS = 800
 
@@ -79,7 +79,7 @@ def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) 
             span = min(size[axis] * sites.tiling.prg[axis], cells.shape[axis])
             pieces = _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span)
             spread = np.linspace(0, len(pieces) - 1, min(len(pieces), resolution.snapshots)).astype(int)
-            powers = path_powers(pieces[spread], resolution.oversampling)
+            powers = path_powers(pieces[spread], resolution.oversampling, resolution.rounds)
             if powers is None and max(size) > 3:
                 return sharpen(model, cells, resolution._replace(prgs=max(size) * 2 // 3))
             if powers is not None and powers.any():
@@ -103,7 +103,9 @@ def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray
     return np.moveaxis(_segments(np.moveaxis(cells, 0, 2), span) @ strong, 1, -1)
 
 
-def path_powers(snapshots: NDArray[np.complex64], oversampling: int) -> NDArray[np.float64] | None:
+def path_powers(
+    snapshots: NDArray[np.complex64], oversampling: int, rounds: int
+) -> NDArray[np.float64] | None:
     """The power at each frequency of an oversampled DFT, from rows (snapshot, n) with unit white noise.
 
     None if too many frequencies hold power to be worth telling apart.
@@ -117,7 +119,7 @@ def path_powers(snapshots: NDArray[np.complex64], oversampling: int) -> NDArray[
         return None
     powers = (level[paths] - 1) / (oversampling * _CAUTION)
     matched = (spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5)).view(float)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         if len(paths):
             factor = dpotrf(_precision(products, paths, powers).T, lower=1, overwrite_a=1, clean=0)[0]
             inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
