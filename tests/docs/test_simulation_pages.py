@@ -6,7 +6,7 @@ from peers import need
 
 def examples(page):
     """Run each Python example of a page in turn, and yield its variables."""
-    text = (Path(__file__).parents[1] / "docs" / page).read_text()
+    text = (Path(__file__).parents[2] / "docs" / page).read_text()
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         names = {}
         exec(code, names)

@@ -11,8 +11,8 @@ import pytest
 def test_the_receiver_and_its_stand_in_gnb(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "sdr.md").read_text(encoding="utf-8")
     for name, code in re.findall(r"```python\n# (\S+)\n(.*?)```", page, re.DOTALL):
-        # Socket files cannot collide with another run's, and the first run compiles the estimator.
-        code = re.sub(r"\b(200\d)\b", r"ipc://\1", code).replace('2002"', '2002", timeout_s=500')
+        # Socket files cannot collide with another run's.
+        code = re.sub(r"\b(200\d)\b", r"ipc://\1", code)
         (tmp_path / name).write_text(code)
     with subprocess.Popen([sys.executable, "transmit.py"], cwd=tmp_path) as transmitter:
         try:

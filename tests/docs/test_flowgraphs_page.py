@@ -9,7 +9,7 @@ from prgsync import Frame
 
 def test_the_examples_of_the_flowgraph_page_run(capsys):
     page = (Path(__file__).parents[2] / "docs" / "flowgraphs.md").read_text()
-    link, block, _ = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    link, block = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     names = {"__name__": __name__}
     exec(link + block, names)
     single, auto = capsys.readouterr().out.splitlines()[2:4]
