@@ -6,10 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from prgsync import Frame, NrSource, OfdmModulator, Pdsch
-
-
-def noise(rng, *shape):
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+from signals import noise
 
 
 @dataclass
@@ -64,9 +61,3 @@ def receive(demodulator, samples, cuts=()):
     chunks = [chunk for chunk in np.split(samples, cuts) if len(chunk)]
     slots = [slot for chunk in chunks for slot in demodulator.work(Frame(chunk, kind="waveform"))]
     return [*slots, *demodulator.flush()]
-
-
-def error_db(value, truth):
-    return 10 * np.log10(
-        np.sum(abs(np.subtract(value, truth)) ** 2) / np.sum(abs(np.asarray(truth)) ** 2) + 1e-30
-    )

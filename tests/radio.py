@@ -9,13 +9,12 @@ import threading
 from itertools import pairwise
 from pathlib import Path
 
+from linked import PATIENCE_S
 from peers import need
 
 _prefs = tempfile.TemporaryDirectory()
 os.environ["GR_PREFS_PATH"] = _prefs.name
 gr, pmt = need("gnuradio.gr"), need("pmt")
-
-WAIT_S = 400  # a first run compiles the kernels
 
 
 def chain(top, *stages):
@@ -48,7 +47,7 @@ class Foreign(gr.basic_block):
     def send(self, message):
         self.message_port_pub(pmt.intern("out"), message)
 
-    def arrived(self, count, seconds=WAIT_S):
+    def arrived(self, count, seconds=PATIENCE_S):
         with self._arrival:
             return self._arrival.wait_for(lambda: len(self.messages) >= count, seconds)
 

@@ -10,10 +10,11 @@ import pytest
 
 from peers import need
 from prgsync import FileSink, FileSource
+from signals import noise
 
 
-def noise(*shape, seed=0):
-    return (np.random.default_rng(seed).standard_normal((*shape, 2)) @ [1, 1j]).astype(np.complex64)
+def seeded(*shape, seed=0):
+    return noise(np.random.default_rng(seed), *shape).astype(np.complex64)
 
 
 def read(path, **options):

@@ -19,34 +19,34 @@ from prgsync import (
     NrSource,
     Pdsch,
 )
-from stored_files import noise, read, samples, write
+from stored_files import read, samples, seeded, write
 
 PDSCH = Pdsch(2, 2, first_rb=1, n_id=7)
 MASK = np.eye(6, 8, dtype=bool)
 STREAMS = {
-    "grid": [Frame(noise(6, 8, 1, 2).real, (3, 4), offset=1, pilots=MASK, noise_var=0.5)],
-    "grids": [Frame(noise(6, 8, 1, 1, seed=n), (3, 4), seq=n) for n in range(2)],
+    "grid": [Frame(seeded(6, 8, 1, 2).real, (3, 4), offset=1, pilots=MASK, noise_var=0.5)],
+    "grids": [Frame(seeded(6, 8, 1, 1, seed=n), (3, 4), seq=n) for n in range(2)],
     "slots": [
         Frame(
-            noise(14, 24, 3, seed=n),
+            seeded(14, 24, 3, seed=n),
             pdsch=PDSCH.advance(5 * n),
             noise_var=n,
-            truth=noise(14, 24, 3, 2, seed=n),
+            truth=seeded(14, 24, 3, 2, seed=n),
         )
         for n in range(3)
     ],
     "coarse estimates": [
         Frame(
-            noise(2, 6, 3, 2, seed=n),
+            seeded(2, 6, 3, 2, seed=n),
             kind="estimate",
             pdsch=PDSCH,
             stride=(7, 4),
             error_var=n,
-            truth=noise(14, 24, 3, 2),
+            truth=seeded(14, 24, 3, 2),
         )
         for n in range(2)
     ],
-    "waveform": [Frame(noise(50, 2), kind="waveform", meta={"sample_rate_hz": 7.68e6})],
+    "waveform": [Frame(seeded(50, 2), kind="waveform", meta={"sample_rate_hz": 7.68e6})],
 }
 
 
@@ -112,7 +112,7 @@ def test_a_run_that_is_stopped_keeps_the_frames_so_far(tmp_path, name):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"prg": (6, 8)}, {"samples": noise(6, 8, 2, 1)}, {"pilots": MASK}, {"noise_var": 1.0}],
+    [{"prg": (6, 8)}, {"samples": seeded(6, 8, 2, 1)}, {"pilots": MASK}, {"noise_var": 1.0}],
     ids=list,
 )
 def test_an_array_file_refuses_a_frame_that_differs_and_keeps_the_others(tmp_path, changes):
@@ -139,7 +139,7 @@ sink.flush()
 
 
 def test_a_gap_in_a_waveform_is_not_closed_silently(tmp_path):
-    frames = [Frame(noise(50, 1), kind="waveform", meta={"first_sample": n}) for n in (10, 60, 111)]
+    frames = [Frame(seeded(50, 1), kind="waveform", meta={"first_sample": n}) for n in (10, 60, 111)]
     with pytest.raises(InputError, match="jumps from sample 110 to 111"):
         write(tmp_path / "a.sigmf", frames)
 

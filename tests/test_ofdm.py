@@ -4,8 +4,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from air import air, error_db, noise, receive
+from air import air, receive
 from prgsync import CollectSink, Flowgraph, Frame, InputError, NrSource, OfdmDemodulator, OfdmModulator, Pdsch
+from signals import nmse_db, noise
 
 PDSCH = Pdsch(16, 2, slot=18)  # An FFT of 256, a prefix of 18 and slots of 3840 samples.
 SLOT = 3840
@@ -23,7 +24,7 @@ def residual_db(link, slots, start):
         np.einsum("skrl,skl->skr", link.truth(slot, n, start + n * SLOT), link.sent[n].samples)
         for n, slot in zip(counts, slots, strict=True)
     ]
-    return error_db([slot.samples for slot in slots], expected)
+    return nmse_db([slot.samples for slot in slots], expected)
 
 
 def waveform(samples, **fields):
@@ -40,7 +41,7 @@ def test_round_trip_in_a_flowgraph(scs_hz, start, caplog):
     graph = Flowgraph().connect(source, modulator, OfdmDemodulator(pdsch, start, **radio), got)
     graph.connect(source, sent).run("direct")
     assert [(f.seq, f.pdsch, f.kind) for f in got.frames] == [(f.seq, f.pdsch, "slot") for f in sent.frames]
-    assert error_db([f.samples for f in got.frames], [f.samples / 10 for f in sent.frames]) < -100
+    assert nmse_db([f.samples for f in got.frames], [f.samples / 10 for f in sent.frames]) < -100
     assert got.frames[0].meta["modulation"] == "16QAM"
     assert not caplog.records
 
@@ -205,7 +206,7 @@ def test_scale_changes_nothing(scale):
     samples = air(PDSCH, 3, snr_db=10, lead=50, cfo_hz=400).samples
     plain, scaled = (receive(OfdmDemodulator(PDSCH), x) for x in (samples, samples * np.float32(scale)))
     assert places(scaled) == places(plain)
-    assert error_db([f.samples.astype(complex) / scale for f in scaled], [f.samples for f in plain]) < -80
+    assert nmse_db([f.samples.astype(complex) / scale for f in scaled], [f.samples for f in plain]) < -80
 
 
 def test_dead_and_noisy_antennas_do_not_stop_the_search():

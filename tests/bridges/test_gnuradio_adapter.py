@@ -9,6 +9,7 @@ import threading
 import numpy as np
 import pytest
 
+from linked import PATIENCE_S
 from peers import need
 from prgsync import (
     Block,
@@ -40,7 +41,7 @@ from prgsync import (
     ZmqSource,
     param,
 )
-from radio import WAIT_S, Foreign, chain, finish, gr, pmt
+from radio import Foreign, chain, finish, gr, pmt
 
 bridge = need("prgsync.bridges.gnuradio")
 graph, inbox = need("prgsync.bridges.gnuradio.graph"), need("prgsync.bridges.gnuradio.inbox")
@@ -219,7 +220,7 @@ def test_a_foreign_block_that_takes_nothing_is_named(top, monkeypatch):
     monkeypatch.setattr(graph, "PATIENCE_S", 0.01)
     told, said = threading.Event(), []
     monkeypatch.setattr(graph.log, "warning", lambda *words: (said.append(words[0] % words[1:]), told.set()))
-    _, stuck = chain(top, Count(20), Foreign(lambda _: told.wait(WAIT_S)))
+    _, stuck = chain(top, Count(20), Foreign(lambda _: told.wait(PATIENCE_S)))
     top.run()
     assert f"waiting for {stuck.alias()}" in said[0] and len(stuck.messages) == 20
 
@@ -227,7 +228,9 @@ def test_a_foreign_block_that_takes_nothing_is_named(top, monkeypatch):
 def test_the_backlog_behind_a_foreign_feeder_is_bounded_and_losses_are_counted(top, monkeypatch, caplog):
     monkeypatch.setattr(inbox, "BACKLOG_BYTES", 50_000)
     sent, sink = threading.Event(), CollectSink()
-    feeder, slow = chain(top, Foreign(), CallbackSink(lambda frame: sent.wait(WAIT_S) and sink.work(frame)))
+    feeder, slow = chain(
+        top, Foreign(), CallbackSink(lambda frame: sent.wait(PATIENCE_S) and sink.work(frame))
+    )
     top.start()
     for seq in range(200):
         feeder.send(bridge.to_pmt(small(seq)))
@@ -252,7 +255,7 @@ def test_live_parameters_change_between_frames(top):
 
     source, gain, _ = chain(top, Count(None), Gain(), CallbackSink(watch))
     top.start()
-    assert changed.wait(WAIT_S)
+    assert changed.wait(PATIENCE_S)
     with pytest.raises(InputError, match="factor must be at least 0"):
         gain.set("factor", -1)
     with pytest.raises(InputError, match="'fixed' cannot change while running; factor can"):

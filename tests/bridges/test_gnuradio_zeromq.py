@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from linked import ANY_PORT, PATIENCE_S
 from peers import need
 from prgsync import (
     CollectSink,
@@ -25,11 +26,10 @@ from prgsync.sync.names import method_names
 from prgsync.wire import codec
 from prgsync.wire import pmt as our_pmt
 from prgsync.wire.links import Sender
-from radio import WAIT_S, Foreign, chain, gr, pmt
+from radio import Foreign, chain, gr, pmt
 
 zeromq, bridge = need("gnuradio.zeromq"), need("prgsync.bridges.gnuradio")
 
-ANY_PORT = "tcp://127.0.0.1:*"
 STOCK = {
     "pushpull": (zeromq.push_msg_sink, zeromq.pull_msg_source),
     "pubsub": (zeromq.pub_msg_sink, zeromq.sub_msg_source),
@@ -92,7 +92,7 @@ def test_from_a_stock_sink_to_our_source(pattern):
         for number in range(10):
             feeder.send(stock_pdu(grid(number), number=number))
         feeder.send(pmt.cons(pmt.to_pmt({"end": True, "count": 0}), pmt.make_f32vector(0, 0)))
-        receiver.result(WAIT_S)
+        receiver.result(PATIENCE_S)
     frames = [frame for frame in map(bridge.from_pmt, got.messages) if "greeting" not in frame.meta]
     assert [frame.meta["number"] for frame in frames] == list(range(10))
     np.testing.assert_array_equal([frame.samples for frame in frames], [grid(n) for n in range(10)])

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 import zmq
 
-from air import noise
 from prgsync import Frame, InputError, LinkError, SampleSink, SampleSource
 from prgsync.wire import codec
 from prgsync.wire.tags import Tag, write_header
+from signals import noise
 
 ANY = "tcp://127.0.0.1:*"
 X = noise(np.random.default_rng(0), 5000, 2).astype(np.complex64)

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from air import noise
 from peers import need
 from prgsync import CallbackSink, Frame, LinkError, OfdmDemodulator, SampleSink, SampleSource
 from prgsync.runtime.scripts import Script
+from signals import noise
 
 gr, blocks, zeromq, pmt = map(need, ("gnuradio.gr", "gnuradio.blocks", "gnuradio.zeromq", "pmt"))
 

@@ -10,6 +10,7 @@ from scipy.io import loadmat, savemat
 import prgsync
 from prgsync import NrChannel, NrSource, OfdmModulator, PaperChannel, PaperSource, Pdsch, Prior
 from prgsync.cli.main import main
+from signals import nmse_db
 from stored_files import octave, read, write
 
 PDSCH = Pdsch(6, 2, n_id=17, slot=18)
@@ -33,10 +34,6 @@ def slots():
 
 def estimate(*words):
     return main(["estimate", *map(str, words)])
-
-
-def nmse_db(found, wanted):
-    return 10 * np.log10(np.sum(abs(found - wanted) ** 2) / np.sum(abs(np.asarray(wanted)) ** 2))
 
 
 @pytest.mark.parametrize("method", [None, "triplet"])

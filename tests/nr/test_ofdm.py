@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from air import error_db, noise
 from peers import need
 from prgsync import InputError, Pdsch
 from prgsync.nr.ofdm import Carrier, demodulate, modulate
+from signals import nmse_db, noise
 
 T_C = 1 / (480e3 * 4096)
 
@@ -72,8 +72,8 @@ def test_an_advanced_window_takes_in_early_paths():
     carrier, grid = Carrier.around(pdsch, 256 * 30e3), noise(np.random.default_rng(0), 14, 96, 1)
     early = np.roll(modulate(grid, carrier, pdsch), -6, axis=0)
     expected = grid * np.exp(2j * np.pi * 6 * np.arange(-48, 48) / 256)[:, None]
-    assert error_db(demodulate(early, carrier, pdsch, advance=6), expected) < -200
-    assert error_db(demodulate(early, carrier, pdsch, advance=5), expected) > -40
+    assert nmse_db(demodulate(early, carrier, pdsch, advance=6), expected) < -200
+    assert nmse_db(demodulate(early, carrier, pdsch, advance=5), expected) > -40
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ import pytest
 
 from prgsync import FileSink, FileSource, Frame, InputError, Pdsch
 from prgsync.wire import recording
-from stored_files import noise, read, write
+from stored_files import read, seeded, write
 
-FRAMES = [Frame(noise(2, 3, 1, 1, seed=n), (1, 1), seq=n) for n in range(3)]
+FRAMES = [Frame(seeded(2, 3, 1, 1, seed=n), (1, 1), seq=n) for n in range(3)]
 ENDLESS = """
 import itertools, resource, sys
 import numpy as np
@@ -30,8 +30,8 @@ finally:
 
 def test_every_field_comes_back_and_frames_may_differ(tmp_path, caplog):
     slot = Frame(
-        noise(14, 12, 2), pdsch=Pdsch(1, 1, slot=5), seq=2**40, noise_var=0.5, truth=noise(14, 12, 2, 1),
-        time_corr=noise(14), meta={"site": "roof"},
+        seeded(14, 12, 2), pdsch=Pdsch(1, 1, slot=5), seq=2**40, noise_var=0.5, truth=seeded(14, 12, 2, 1),
+        time_corr=seeded(14), meta={"site": "roof"},
     )  # fmt: skip
     first, second = read(write(tmp_path / "a.prgs", [FRAMES[0], slot]))
     np.testing.assert_array_equal(first.samples, FRAMES[0].samples)
@@ -115,7 +115,7 @@ def test_options_must_agree_with_what_was_recorded(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.prgs", "a.npy", "a.npz", "a.sigmf-meta"])
 def test_a_stream_is_never_held_in_memory(tmp_path, name):
-    frame = Frame(noise(14, 288, 2, 2), (14, 24))
+    frame = Frame(seeded(14, 288, 2, 2), (14, 24))
     write(tmp_path / ("warm-up-" + name), [frame])
     tracemalloc.start()
     try:

@@ -17,9 +17,9 @@ from scipy.io import savemat
 
 from prgsync import Frame, InputError
 from prgsync.wire import recording
-from stored_files import mat73_file, noise, read, write
+from stored_files import mat73_file, read, seeded, write
 
-GRID = noise(6, 8, 1, 2)
+GRID = seeded(6, 8, 1, 2)
 CAPPED = """
 import resource, sys
 import h5py
@@ -99,7 +99,7 @@ def claims(folder):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="measures the address space through /proc")
 def test_claims_are_refused_under_a_memory_cap(tmp_path):
-    np.save(honest := tmp_path / "honest.npy", noise(2, 14, 240, 4, 4))
+    np.save(honest := tmp_path / "honest.npy", seeded(2, 14, 240, 4, 4))
     paths, messages = zip(*claims(tmp_path), (honest, "read 2"), strict=True)
     done = subprocess.run([sys.executable, "-c", CAPPED, *paths], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

@@ -7,9 +7,9 @@ import pytest
 from scipy.io import savemat
 
 from prgsync import InputError, Pdsch
-from stored_files import mat73_file, noise, put_mat73, read, samples
+from stored_files import mat73_file, put_mat73, read, samples, seeded
 
-GRID, SLOTS, PDSCH = noise(6, 8, 3, 2), noise(3, 14, 24, 2), Pdsch(2, 1, slot=19)
+GRID, SLOTS, PDSCH = seeded(6, 8, 3, 2), seeded(3, 14, 24, 2), Pdsch(2, 1, slot=19)
 same = np.testing.assert_array_equal
 
 
@@ -143,7 +143,7 @@ def test_flat_samples_take_a_shape(save):
 
 
 def test_a_long_waveform_comes_in_pieces(npy):
-    wave = noise(70_000, 2)
+    wave = seeded(70_000, 2)
     frames = read(npy(wave.T), axes="antenna,sample")
     assert len(frames) == 3 and frames[0].kind == "waveform"
     same(np.concatenate([frame.samples for frame in frames]), wave)

@@ -9,10 +9,10 @@ import scipy.io
 from peers import need
 from prgsync import InputError
 from prgsync.wire.formats.detect import read_contents
-from stored_files import mat73_file, noise, octave, put_mat73, read, samples
+from stored_files import mat73_file, octave, put_mat73, read, samples, seeded
 
 SCIPY_SAMPLES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
-GRID = noise(6, 8, 1, 2)
+GRID = seeded(6, 8, 1, 2)
 
 
 def arrays(path):

@@ -7,9 +7,9 @@ import pytest
 
 from peers import need
 from prgsync import Frame, InputError, Pdsch
-from stored_files import noise, read, samples, write
+from stored_files import read, samples, seeded, write
 
-WAVE = noise(100, 2)
+WAVE = seeded(100, 2)
 
 
 def pair(folder, data, name="a", captures=None, **keys):
@@ -73,7 +73,7 @@ def test_the_library_reads_and_validates_what_we_write(tmp_path, name):
 
 
 def test_a_grid_from_elsewhere_needs_its_shape(tmp_path):
-    slots = noise(2, 14, 12, 3)
+    slots = seeded(2, 14, 12, 3)
     path = pair(tmp_path, slots.tobytes())
     with pytest.raises(InputError, match="--shape"):
         read(path, prg=(14, 12))
