@@ -34,7 +34,7 @@ def test_the_error_keeps_falling_up_to_50_db():
 @pytest.mark.parametrize("noise_var", [None, 0.0])
 def test_noise_free_and_empty_slots(method, noise_var):
     scene = slot(n_rb=12, snr_db=300, doppler_hz=30)
-    assert scene.error_db(scene.blind(method, noise_var=noise_var)) < (-35 if method == "global" else -45)
+    assert scene.error_db(scene.blind(method, noise_var=noise_var)) < -45
     empty = scene.blind(method, grid=0 * scene.grid, noise_var=noise_var)
     assert not empty.channel.any() and np.isfinite(empty.error_var) and not empty.report["signal"]
 

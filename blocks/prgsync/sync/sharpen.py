@@ -112,7 +112,8 @@ def path_powers(
     """
     count, n = snapshots.shape
     centring, products = _grid(n, oversampling)
-    spectrum = fft.fft(snapshots, oversampling * n)
+    # In single precision, rounding would look like power between the paths at a high SNR.
+    spectrum = fft.fft(snapshots.astype(complex), oversampling * n)
     level = _tapered_power(spectrum, oversampling) / n
     paths = np.flatnonzero(level > 1 + 2 / count**0.5 + 1.5 / count)
     if len(paths) > _MAX_PATHS:
@@ -133,14 +134,14 @@ def path_powers(
 
 
 @kernel
-def _tapered_power(spectrum: NDArray[np.complex64], step: int) -> NDArray[np.float64]:
+def _tapered_power(spectrum: NDArray[np.complex128], step: int) -> NDArray[np.float64]:
     """The mean power under a Hann window, three taps on the DFT, which hides strong paths' sidelobes."""
     count, size = spectrum.shape
     power = np.zeros(size)
     for row in spectrum:
         for j in range(size):
             below, above = j - step, j + step - size
-            entry = row[j] - np.float32(0.5) * (row[below] + row[above])
+            entry = row[j] - 0.5 * (row[below] + row[above])
             power[j] += (entry.real**2 + entry.imag**2) / (1.5 * count)
     return power
 
