@@ -5,7 +5,7 @@ import pytest
 
 from peers import need
 from prgsync import InputError, NrChannel, NrSource, Pdsch, Prior, estimate_pdsch
-from prgsync.bridges.sionna_baselines import lmmse, ls_linear
+from prgsync.bridges.sionna.baselines import lmmse, ls_linear
 
 need("sionna.phy")
 

@@ -111,6 +111,12 @@ def test_soft_poses_do_no_harm_at_low_snr(method):
     assert np.mean(gains) > 0.1
 
 
+@pytest.mark.parametrize("snr_db", [-30, -20])
+def test_auto_does_not_take_noise_for_a_channel(snr_db):
+    scenes = [field(seed, snr_db=snr_db) for seed in range(12)]
+    assert np.mean([s.error_db(s.told()) - s.error_db(s.told("single")) for s in scenes]) < 0.4
+
+
 @pytest.mark.parametrize("method", ["pairwise", "triplet", "global"])
 def test_poses_are_recovered_up_to_the_first(method):
     scene = field(shape=(9, 12), rx=4, d=3, group="U", snr_db=50)

@@ -10,7 +10,7 @@ from prgsync.bench.baseline import DenseLmmse
 from prgsync.bench.results import Effort, Section
 from prgsync.bench.timing import Contestant, latency, race
 from prgsync.bench.workload import nmse_db, on_samples, slots, statistics, steady_block
-from prgsync.bridges import sionna_baselines
+from prgsync.bridges.sionna import baselines as sionna_baselines
 from prgsync.frame import Frame
 from prgsync.nr.estimation import estimate_pdsch
 from prgsync.nr.pdsch import MAX_RB, Pdsch

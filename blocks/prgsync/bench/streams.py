@@ -16,7 +16,7 @@ import zmq
 from prgsync.bench.results import Effort, Section
 from prgsync.bench.timing import Contestant, race
 from prgsync.bench.workload import WARM_UP, slots
-from prgsync.bridges.gnuradio_check import GnuRadioError, require_gnuradio
+from prgsync.bridges.gnuradio.check import GnuRadioError, require_gnuradio
 from prgsync.frame import Frame
 from prgsync.links import ZmqSink, ZmqSource
 from prgsync.nr.pdsch import Pdsch

@@ -44,9 +44,9 @@ def correlated(noise: NDArray[Any], power: float, projected: Batch, strength: Ba
         projected: (., rx) uncorrelated samples u.
         strength: (., 1) their relative signal power g: E[u^H u] = g R + diag(noise).
     """
-    covariance, doubt = _covariance(projected, strength, noise, power)
+    covariance, doubt, expected = _covariance(projected, strength, noise, power)
     values, vectors = np.linalg.eigh(covariance)
-    return Antennas(*_mixing(noise, vectors), _lifted(values, doubt))
+    return Antennas(*_mixing(noise, vectors), _lifted(values, doubt, expected))
 
 
 @kernel
@@ -61,20 +61,25 @@ def _mixing(
 
 
 @kernel
-def _lifted(values: NDArray[Any], doubt: float) -> NDArray[np.float64]:
-    """A weak direction holds more than one slot shows, and too much power costs less than too little."""
+def _lifted(values: NDArray[Any], doubt: float, expected: float) -> NDArray[np.float64]:
+    """The powers to assume, from the eigenvalues, their error, and the power that the prior expects.
+
+    A weak direction holds more than one slot shows, and too much power costs less than too little.
+    """
     out, mean = np.empty(len(values)), 0.0
     for value in values:
         mean += value / len(values)
+    belief = 1.0 if values[-1] > 7 * doubt else 1 / (1 + (2 * doubt / expected) ** 2)
+    mean = max(expected + belief * (mean - expected), 1e-12)
     for q, value in enumerate(values):
-        value = max(value, min(_LIFT * max(value, doubt), mean), 0.5 * doubt, 1e-6 * values[-1], 1e-12)
-        out[q] = min(value, 10 * MAX_SNR)
+        value = expected + belief * (value - expected)
+        out[q] = min(max(value, min(_LIFT * max(value, doubt, 1e-7 * values[-1]), mean)), 10 * MAX_SNR)
     return out
 
 
 @kernel
 def _covariance(u: Batch, strength: Batch, noise: NDArray[Any], power: float) -> Any:
-    """The whitened R, with each sample weighted as the likelihood asks, and its error from noise alone."""
+    """The whitened R, weighted as the likelihood asks; its error from noise; and its expected power."""
     rx, snr = len(noise), 1e-9
     for variance in noise:
         snr += power / (variance * rx)
@@ -97,7 +102,7 @@ def _covariance(u: Batch, strength: Batch, noise: NDArray[Any], power: float) ->
             entry = complex(lane_sum(product), lane_sum(product * -1j)) * (noise[r] * noise[q]) ** -0.5
             out[r, q] = (entry - lane_sum(total) * (r == q)) * scale
             out[q, r] = out[r, q].conjugate()
-    return out, np.sqrt(lane_sum(squares) * rx) * scale
+    return out, np.sqrt(lane_sum(squares) * rx) * scale, snr
 
 
 @kernel

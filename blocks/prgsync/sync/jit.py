@@ -19,7 +19,10 @@ class _Notice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("prgsync."):
             self.shown = True
-            print("prgsync: compiling kernels, for up to a minute; later runs reuse them", file=sys.stderr)
+            print(
+                "prgsync: compiling kernels, which takes about a minute; later runs reuse them",
+                file=sys.stderr,
+            )
 
     def on_end(self, ended: event.Event) -> None:
         pass

@@ -20,6 +20,7 @@ from prgsync.sync.sounding import Sounding
 from prgsync.sync.spectrum import MAX_SNR, Axis, Fit, fit_spectra
 
 _ROUNDS = 8
+_FITTED_TO_NOISE = 3.0  # About the evidence that a fit finds in noise alone. That much is not believed.
 
 
 @dataclass
@@ -94,6 +95,7 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
     report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > sounding.chance_evidence)}
     if prior is None:
         power = fit.freq.weights.sum() / patterns.modes / np.mean(1 / level)
+        power *= max(1 - _FITTED_TO_NOISE * (1 + sounding.real) / max(fit.evidence, 1e-9), 1e-3)
     else:
         power = prior.power / sounding.unit**2
     noise, disturbed = np.maximum(fit.noise * level, power / MAX_SNR), excess if excess.max() > 1 else None
