@@ -22,7 +22,7 @@ def cliques(grid, size):
     return [(at[r + step, c + step], at[r, c + 1], at[r + 1, c]) for r, c, step in corners]
 
 
-def estimate(scene, groups, observed=None, noise_var=None, sweeps=2, rotations=None):
+def estimate(scene, groups, observed=None, noise_var=None, sweeps=1, rotations=None):
     """Align and filter each group of PRGs, and average. `rotations` gives known R_i instead."""
     observed = scene.observed if observed is None else observed
     noise_var, group, mask = noise_var or scene.noise_var, scene.layout["group"], scene.layout["pilots"]

@@ -150,6 +150,10 @@ ONES = np.ones((6, 8, 1, 2))
         ({"prior": np.eye(6)}, "must be a Prior"),
         ({"prior": Prior(np.eye(6), np.eye(9))}, "prior covers"),
         ({"prior": Prior.from_lags(np.ones(6), 1j ** np.arange(8))}, "prior is complex"),
+        (
+            {"observed": ONES * 1e25, "noise_var": 1, "prior": Prior(np.eye(6), np.eye(8))},
+            "check their units",
+        ),
         ({"group": "SU"}, "group"),
         ({"stride": (0, 1)}, "stride"),
         ({"observed": np.ones((200, 200, 1, 1)), "prg": (1, 2)}, "more than the limit"),

@@ -43,12 +43,13 @@ def test_single_is_lmmse_in_each_prg(scene):
 @pytest.mark.parametrize(("method", "size"), [("pairwise", 2), ("triplet", 3)])
 def test_cliques_match_the_equations(scene, method, size):
     estimate = scene.told(method)
-    assert_same(estimate, dense.estimate(scene, dense.cliques(estimate.poses.shape[:2], size)), scene)
+    groups = dense.cliques(estimate.poses.shape[:2], size)
+    assert_same(estimate, dense.estimate(scene, groups, sweeps=estimate.report["sweeps"]), scene)
 
 
 @pytest.mark.parametrize("noise_scale", [0.1, 1.0])
 def test_iterative_is_triplet_on_its_own_output(scene, noise_scale):
-    estimate = scene.told("iterative", steps=2, noise_scale=noise_scale)
+    estimate = scene.told("iterative", steps=2, noise_scale=noise_scale, sweeps=1)
     groups = dense.cliques(estimate.poses.shape[:2], 3)
     expected = dense.estimate(scene, groups)
     for _ in range(2):
@@ -76,7 +77,7 @@ def test_a_prior_need_not_be_stationary():
     scene = field(shape=(6, 12), group="U", rx=2)
     ramp = np.linspace(0.7, 1.4, 12)
     scene.prior = Prior(scene.prior.time_cov, scene.prior.freq_cov * np.outer(ramp, ramp))
-    assert_same(scene.told("triplet"), dense.estimate(scene, dense.cliques((2, 3), 3)), scene)
+    assert_same(scene.told("triplet", sweeps=1), dense.estimate(scene, dense.cliques((2, 3), 3)), scene)
 
 
 def test_one_large_prg_is_filtered_whole():

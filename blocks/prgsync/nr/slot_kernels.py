@@ -79,10 +79,17 @@ def _by_kind(matrices: NDArray[np.complex64], kinds: Index, x: Batch) -> Batch:
             for g in range(groups):
                 for i in range(0, rows, 2):
                     h = np.uint64(min(i + 1, rows - 1))
+                    start, stop = 0, inner  # A port's row is 0 outside its own CDM group.
+                    while start < stop and matrices[kind, g, i, start] == 0 == matrices[kind, g, h, start]:
+                        start += 1
+                    while (
+                        start < stop and matrices[kind, g, i, stop - 1] == 0 == matrices[kind, g, h, stop - 1]
+                    ):
+                        stop -= 1
                     for c in range(x.shape[2]):
                         upper = lower = splat(0)
-                        for j in range(inner):
-                            entry = load(x, n, g * inner + j, c)
+                        for j in range(np.uint64(start), np.uint64(stop)):
+                            entry = load(x, n, g * inner + np.int64(j), c)
                             upper += entry * matrices[kind, g, i, j]
                             lower += entry * matrices[kind, g, h, j]
                         for row, total in ((g * rows + i, upper), (g * rows + np.int64(h), lower)):
@@ -93,6 +100,28 @@ def _by_kind(matrices: NDArray[np.complex64], kinds: Index, x: Batch) -> Batch:
                                 c,
                                 where_positive(load(chosen, 0, 0, 0), total, load(out, n, row, c)),
                             )
+    return out
+
+
+@kernel
+def synthesize(basis: NDArray[np.complex64], kinds: Index, coefficients: Batch) -> Batch:
+    """`Sites.synthesize` for (mode, PRG * coefficient, vector) whose lanes hold plain runs of reals."""
+    (count, _, vectors, _), (_, cells, size) = coefficients.shape, basis.shape
+    out, turned = batch.empty(count, len(kinds) * cells, vectors), batch.empty(1, size, vectors)
+    flat, source = turned.reshape(-1), coefficients.reshape(count, len(kinds), -1)
+    for a in range(count):
+        for i, kind in enumerate(kinds):
+            for e in range(len(flat) // 2):
+                flat[2 * e], flat[2 * e + 1] = -source[a, i, 2 * e + 1], source[a, i, 2 * e]
+            for v in range(vectors):
+                for k in range(0, cells, 2):
+                    upper = lower = splat(0)
+                    for j in range(size):
+                        x, ix = load(coefficients, a, i * size + j, v), load(turned, 0, j, v)
+                        upper += x * basis[kind, k, j].real + ix * basis[kind, k, j].imag
+                        lower += x * basis[kind, k + 1, j].real + ix * basis[kind, k + 1, j].imag
+                    store(out, a, i * cells + k, v, upper)
+                    store(out, a, i * cells + k + 1, v, lower)
     return out
 
 

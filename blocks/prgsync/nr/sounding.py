@@ -39,6 +39,7 @@ class _SlotPlan(Plan):
         forward: (kind, CDM group, eigenvalue, pilot) the eigenvectors E^H of A A^H.
         back: (kind, 1, coefficient * mode * layer, CDM group * eigenvalue) A^H E / gain.
         strength: gain^2 times the mode's power, as a batch of (coefficient * mode, 1).
+        basis: that of the sites, in single precision.
         time_basis: (symbol, mode) how each mode varies over the slot.
         unseen: (symbol,) the share of the power that no mode holds.
     """
@@ -46,6 +47,7 @@ class _SlotPlan(Plan):
     forward: NDArray[np.complex64]
     back: NDArray[np.complex64]
     strength: Batch
+    basis: NDArray[np.complex64]
     time_basis: NDArray[np.complex64]
     unseen: NDArray[np.float64]
 
@@ -96,6 +98,7 @@ class SlotSounding(Sounding):
             np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
             np.ascontiguousarray(back.swapaxes(1, 2)[:, None], np.complex64),
             batch.column(sites.gain[:, :, None] ** 2 * modes),
+            sites.basis.astype(np.complex64),
             time_basis.astype(np.complex64),
             unseen,
         )
@@ -109,7 +112,14 @@ class SlotSounding(Sounding):
 
     def expand(self, plan: _SlotPlan, coefficients: NDArray[Any], stride: tuple[int, int]) -> NDArray[Any]:
         (_, subcarriers, rx, layers), offset = self.shape, self.tiling.offset
-        modes = plan.sites.synthesize(coefficients).reshape(len(coefficients), -1, rx * layers)
+        if rx * layers % LANES:
+            modes = plan.sites.synthesize(coefficients)
+        else:
+            reals = coefficients.view(np.float32).reshape(
+                len(coefficients), -1, rx * layers // LANES, 2 * LANES
+            )
+            modes = slot_kernels.synthesize(plan.basis, plan.sites.kind, reals).view(np.complex64)
+        modes = modes.reshape(len(coefficients), -1, rx * layers)
         basis = plan.time_basis[:: stride[0]].copy()
         vectors, rest = divmod(subcarriers * rx * layers, LANES)
         if rest or stride[1] > 1:
@@ -120,7 +130,9 @@ class SlotSounding(Sounding):
         return cells.reshape(len(basis), -1, rx, layers)
 
     def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
-        return abs(plan.time_basis) ** 2 @ plan.sites.spread(variance)[0].T + power * plan.unseen[:, None]
+        by_mode = plan.sites.spread(variance)[0].T
+        by_symbol = np.column_stack([abs(plan.time_basis) ** 2, plan.unseen])
+        return by_symbol @ np.vstack([by_mode, np.full(by_mode.shape[1], power)])
 
     def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
         return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]

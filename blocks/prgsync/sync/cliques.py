@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
 from prgsync.sync import batch
-from prgsync.sync.batch import Batch, Matrices, accumulate, adjoint, adjoint_times, regroup, times
+from prgsync.sync.batch import Batch, Matrices, accumulate, adjoint, adjoint_times, inner, regroup, times
 from prgsync.sync.jit import helper, kernel
 from prgsync.sync.model import Model, Solution
 from prgsync.sync.patches import Patches
@@ -23,7 +23,8 @@ from prgsync.sync.simd import load, sqrt, store
 from prgsync.sync.sites import MAX_ENTRIES, Sites
 from prgsync.sync.tiling import Index, edges, triplets
 
-_SWEEPS = 2
+_SWEEPS = 8
+_SETTLED = 0.2  # Sweeps end when an update raises a triplet's log-likelihood by less, on average.
 
 
 class Cliques:
@@ -72,7 +73,7 @@ def pairwise(model: Model) -> Solution:
 
 
 def triplet(model: Model, *, sweeps: int = _SWEEPS) -> Solution:
-    """Align and filter triplets of PRGs, with `sweeps` rounds of pose updates."""
+    """Align and filter triplets of PRGs, with at most `sweeps` rounds of pose updates."""
     return _solve(model, triplets, whole_number("sweeps", sweeps, 0, 1000))
 
 
@@ -97,7 +98,7 @@ def iterative(model: Model, *, steps: int = 3, noise_scale: float = 0.1, sweeps:
 def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int) -> Solution:
     cliques = model.sites.remember(choose, lambda: Cliques(model.sites, choose(model.sites.tiling.grid)))
     matrices = cliques.members, cliques.weights, cliques.analysis, cliques.synthesis, cliques.values
-    out, rotations = _estimate(model.rows, model.scales, *matrices, model.group, sweeps)
+    out, rotations, done = _estimate(model.rows, model.scales, *matrices, model.group, sweeps)
 
     def relative() -> tuple[Index, Matrices]:
         turns = [
@@ -109,7 +110,7 @@ def _solve(model: Model, choose: Callable[[tuple[int, int]], Index], sweeps: int
             np.concatenate([turns[i] @ turns[j].conj().swapaxes(1, 2) for i, j in pairs]),
         )
 
-    report = {"cliques": cliques.members.shape[1], "sweeps": sweeps if len(cliques.members) > 2 else 0}
+    report = {"cliques": cliques.members.shape[1], "sweeps": done}
     return Solution(out.reshape(model.z.shape), cliques.variance(model), relative=relative, report=report)
 
 
@@ -136,8 +137,8 @@ def _estimate(
     values: Batch,
     group: int,
     sweeps: int,
-) -> tuple[Matrices, tuple[Batch, Batch, Batch]]:
-    """The averaged estimates, and each member's rotation."""
+) -> tuple[Matrices, tuple[Batch, Batch, Batch], int]:
+    """The averaged estimates, each member's rotation, and the sweeps done."""
     d, parts = z.shape[2] // len(scales), []
     for i in range(len(members)):  # p_i = diag(s l / (s l + 1))^(1/2) Q_i^H z_i, so that C_ij = p_i^H p_j.
         part = adjoint_times(analysis[i], batch.gather(z, members[i]))
@@ -146,13 +147,18 @@ def _estimate(
     c10 = adjoint_times(parts[1], parts[0])
     r0 = batch.identity(len(values), d)
     r1 = r2 = polar(c10, group)
+    done = 0
     if len(parts) == 3:  # The first member borders both others, so the sweeps start from its two borders.
         c20, c21 = adjoint_times(parts[2], parts[0]), adjoint_times(parts[2], parts[1])
         r2 = polar(_sum(times(c20, r0), times(c21, r1)), group)
-        for _ in range(sweeps):
+        for done in range(1, sweeps + 1):  # noqa: B007
             r1 = polar(_sum(times(c10, r0), adjoint_times(c21, r2)), group)
             r0 = polar(_sum(adjoint_times(c10, r1), adjoint_times(c20, r2)), group)
-            r2 = polar(_sum(times(c20, r0), times(c21, r1)), group)
+            field, change = _sum(times(c20, r0), times(c21, r1)), r2
+            r2 = polar(field, group)
+            accumulate(change, r2, -1.0)
+            if -inner(change, field) < _SETTLED * members.shape[1]:
+                break
     rotations = r0, r1, r2
     joint = times(parts[0], rotations[0])
     for i in range(1, len(parts)):
@@ -162,7 +168,7 @@ def _estimate(
     for i in range(len(parts)):
         aligned = regroup(times(synthesis[i], joint), d)
         batch.scatter(times(aligned, adjoint(rotations[i])), members[i], weights[i], out)
-    return out, rotations
+    return out, rotations, done
 
 
 @helper

@@ -66,7 +66,9 @@ class Problem:
                 f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, "
                 f"not {rx} and {layers}; the axes are (symbol, subcarrier, rx, layer)"
             )
-        if noise_var is not None and not (isinstance(noise_var, Real) and 0 <= float(noise_var) < np.inf):
+        if noise_var is not None and not (
+            isinstance(noise_var, float | Real) and 0 <= float(noise_var) < np.inf
+        ):
             raise InputError(f"noise_var must be a finite number of at least 0, not {noise_var!r}")
         if prior is not None and not isinstance(prior, Prior):
             raise InputError(f"prior must be a Prior, not {type(prior).__name__}")
@@ -171,10 +173,13 @@ class Problem:
         else:
             mixing = antennas.independent(statistics.noise, statistics.power)
         z = sounding.reduce(plan, antennas.mixed(projected, mixing.mix), mixing.snr, share)
+        if not abs(np.vdot(z, z)) < 1e30:
+            raise InputError(
+                "the samples are vastly stronger than prior and noise_var allow; check their units"
+            )
         scales = (plan.modes[:, None] * mixing.snr).ravel()
-        return Model(
-            sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), self._prior is None
-        ), mixing
+        learned = self._prior is None
+        return Model(sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), learned), mixing
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
