@@ -115,10 +115,10 @@ class SlotSounding(Sounding):
         if rx * layers % LANES:
             modes = plan.sites.synthesize(coefficients)
         else:
-            reals = coefficients.view(np.float32).reshape(
+            runs = coefficients.view(np.float32).reshape(
                 len(coefficients), -1, rx * layers // LANES, 2 * LANES
             )
-            modes = slot_kernels.synthesize(plan.basis, plan.sites.kind, reals).view(np.complex64)
+            modes = slot_kernels.synthesize(plan.basis, plan.sites.kind, runs).view(np.complex64)
         modes = modes.reshape(len(coefficients), -1, rx * layers)
         basis = plan.time_basis[:: stride[0]].copy()
         vectors, rest = divmod(subcarriers * rx * layers, LANES)
