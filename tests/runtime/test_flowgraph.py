@@ -249,7 +249,9 @@ def test_a_source_cannot_run_far_ahead_of_a_slow_sink(mode):
 def test_idle_blocks_use_no_cpu(mode):
     class Meter(Apply):
         def work(self, frame):
+            # BLAS threads spin for a moment when their pool starts, so the first second does not count.
             self.since = time.process_time()
+            threading.Timer(1, lambda: setattr(self, "since", time.process_time())).start()
             return frame
 
         def stop(self):
@@ -258,7 +260,7 @@ def test_idle_blocks_use_no_cpu(mode):
     meter = Meter()
     graph = Flowgraph()
     graph.connect(
-        Idle(), meter, Apply(workers=2), CallbackSink(lambda _: threading.Timer(0.5, graph.stop).start())
+        Idle(), meter, Apply(workers=2), CallbackSink(lambda _: threading.Timer(1.5, graph.stop).start())
     )
     graph.run(**mode)
     assert meter.used < 0.1
