@@ -64,7 +64,8 @@ def _mixing(
 def _lifted(values: NDArray[Any], doubt: float, expected: float) -> NDArray[np.float64]:
     """The powers to assume, from the eigenvalues, their error, and the power that the prior expects.
 
-    A weak direction holds more than one slot shows, and too much power costs less than too little.
+    Other paths come from other directions than the strongest, so the powers are drawn towards their
+    mean: a weak one by a lot, as too much power costs less than too little.
     """
     out, mean = np.empty(len(values)), 0.0
     for value in values:
@@ -73,7 +74,7 @@ def _lifted(values: NDArray[Any], doubt: float, expected: float) -> NDArray[np.f
     mean = max(expected + belief * (mean - expected), 1e-12)
     for q, value in enumerate(values):
         value = expected + belief * (value - expected)
-        out[q] = min(max(value, min(_LIFT * max(value, doubt, 1e-7 * values[-1]), mean)), 10 * MAX_SNR)
+        out[q] = min(max(value / 4, min(_LIFT * max(value, doubt, 1e-7 * values[-1]), mean)), 10 * MAX_SNR)
     return out
 
 

@@ -50,6 +50,8 @@ class _Search:
 
     def __init__(self, model: Model) -> None:
         self.model, self.blend = model, Blend(model)
+        # The pose solver goes further with few layers, where its steps are cheap.
+        self.tolerance = _TOLERANCE * min(model.layers / 4, 1) ** 2
 
     def offer(self, windows: Windows, solution: Solution, wideband: bool = False) -> Score:
         return self.blend.offer(solution, rho=windows.rho, window=windows.members.shape[1], wideband=wideband)
@@ -61,7 +63,7 @@ class _Search:
             accepted = accepts(self.offer(windows, joint.tied(model, windows), wideband=True))
             if accepted or model.sites.tiling.tied:
                 return accepted
-        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, _TOLERANCE)))
+        return accepts(self.offer(windows, joint.solve(model, windows, None, iterations, self.tolerance)))
 
     def try_memory(self, memory: Memory) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
@@ -84,7 +86,7 @@ class _Search:
         loss, previous, risk = 0.1, None, np.inf
         while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > 0.01:
             windows = short_windows(model.sites, _NEAR, 1 - loss)
-            previous = joint.solve(model, windows, previous, _ITERATIONS, 2 * _TOLERANCE)
+            previous = joint.solve(model, windows, previous, _ITERATIONS, 2 * self.tolerance)
             score = self.offer(windows, previous)
             if score.risk > risk + self.model.misfit(score)[1]:
                 break
@@ -101,7 +103,7 @@ class _Search:
         if wideband:
             solution = joint.tied(model, windows)
         else:
-            solution = joint.solve(model, windows, best, _ITERATIONS, _TOLERANCE)
+            solution = joint.solve(model, windows, best, _ITERATIONS, self.tolerance)
         # The refit follows the noise too, by a part of a degree of freedom for each direction of the filter.
         fitted = 0.3 * windows.values.shape[1] / model.single_score.freedom
         solution.variance = solution.variance + fitted * model.single.variance

@@ -48,11 +48,7 @@ def tied(model: Model, windows: Windows) -> Solution:
 
 
 def solve(
-    model: Model,
-    windows: Windows,
-    start: Solution | None = None,
-    iterations: int = 100,
-    tolerance: float = 1e-3,
+    model: Model, windows: Windows, start: Solution | None, iterations: int, tolerance: float = 1e-3
 ) -> Solution:
     """Fit the poses, from those of `start` if given, and filter. See `descend` for when the fit stops."""
     count = len(model.z)
@@ -94,6 +90,5 @@ def _soft_estimate(model: Model, windows: Windows, rotations: Batch) -> tuple[Ba
         field = times(own_cost, means) - adjoint_times(z, windows.residual(times(z, means), model.scales))
         means += _DAMPING * (expected_rotation(sharpness * field, model.group) - means)
     others = windows.estimate(times(z, means), model.scales) - times(own_estimate, means)
-    return times(others, adjoint(means)) + own_estimate, float(
-        np.sum(means**2) / (len(model.z) * model.layers)
-    ) ** 0.5
+    certainty = float(np.sum(means**2) / (len(model.z) * model.layers)) ** 0.5
+    return times(others, adjoint(means)) + own_estimate, certainty
