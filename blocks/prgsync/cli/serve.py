@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _warm_up(method: str) -> None:
     """Load or compile the kernels before taking frames, so that no share of a stream waits for them."""
-    pdsch = Pdsch(n_rb=8, layers=2)
+    pdsch = Pdsch(n_rb=8, layers=4)
     noise = 0.1 * np.random.default_rng(0).standard_normal((SYMBOLS, pdsch.subcarriers, pdsch.layers))
     grids = map(PaperChannel().work, PaperSource(frames=3).work())
     block = Synchronizer(method)
