@@ -91,7 +91,7 @@ def test_a_killed_servers_frames_are_reported():
         for item in stream(range(6, 10)):
             sender.put(item)
         sender.end()
-        survivor.says("answered 7 of a stream of 10")
+        assert "answered 7 " in survivor.says("of a stream of 10")
         receiver.order.reorder_s, seqs = 0.2, []
         with pytest.raises(LinkError, match="stream of 10 frames is incomplete: 7 frames received, 3 lost"):
             seqs.extend(answer.seq for answer in receiver)

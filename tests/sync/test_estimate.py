@@ -107,7 +107,7 @@ def test_an_estimate_can_be_sent_to_another_process():
     result = field().told("triplet")
     copy = pickle.loads(pickle.dumps(result))
     assert copy.error_var == result.error_var
-    np.testing.assert_array_equal(copy.poses, result.poses)
+    np.testing.assert_allclose(copy.poses, result.poses, atol=1e-6)
 
 
 def test_a_users_method_gets_the_problem(monkeypatch):

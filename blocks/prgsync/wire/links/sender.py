@@ -13,6 +13,7 @@ from prgsync.wire import codec
 from prgsync.wire.codec import End, Refusal, Stamp
 from prgsync.wire.links.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
 
+_SETTLE_S = 0.2
 _PARTING_S = 1.0
 _STRAGGLER_S = 10.0  # a subscriber that has stopped reading holds up the end no longer than this
 
@@ -45,7 +46,7 @@ class Sender(Link):
             endpoint, PATTERNS[pattern][0], bind=True, queue=self._depth or DEEP_QUEUE, **options
         )
         self.pattern, self.sent, self._stream = pattern, 0, secrets.randbits(63)
-        self._awaited, self._departures_told = awaited, 0
+        self._awaited, self._departures_told, self._departures_settled = awaited, 0, 0
         if pattern == "pubsub":
             self.socket.xpub_verbose = True
 
@@ -118,7 +119,14 @@ class Sender(Link):
             self.socket.sndhwm = self._depth or QUEUE  # each new connection begins with the value at binding
             self.post(data, vital=False)
         else:
+            self._let_departed_go()
             self.send(data, vital=vital)
+
+    def _let_departed_go(self) -> None:
+        """ZeroMQ reports a departure just before it stops dealing messages to that peer's queue."""
+        if self.departures > self._departures_settled:
+            self._departures_settled = self.departures
+            time.sleep(_SETTLE_S)
 
     def _subscribed(self) -> bool:
         while self.readable():
