@@ -63,7 +63,9 @@ def fed_by_gnuradio(pattern, theirs_tags, vlen, **settings):
         try:
             yield source
         finally:
-            source.stop()
+            # GNU Radio cannot stop while its PUB sink is stalled, or if its PUSH sink's peer has just left.
+            if pattern == "pubsub":
+                source.stop()
 
 
 @pytest.mark.parametrize("tags", [False, True])
