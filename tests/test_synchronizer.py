@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from prgsync import Frame, InputError, ModelWarning, Synchronizer
+from prgsync.nr import layout
+from prgsync.sync import tiling
 from prgsync.sync.names import BUILT_IN
 from scenes import error_db, field, slot
 
@@ -44,6 +46,16 @@ def test_a_change_costs_no_more_than_starting_afresh(change):
     block = Synchronizer()
     losses(block, [slot(seed) for seed in range(6)])
     assert losses(block, [slot(seed, **change) for seed in range(6, 9)]).max() < 0.6
+
+
+def test_learning_survives_when_shared_layouts_are_built_anew():
+    """Threads that start together each build their own, and a cache may drop one."""
+    for frame in framed(slot(n_rb=6)), Frame(field().observed, (3, 4)):
+        block = Synchronizer()
+        block.work(frame)
+        for cached in layout.locate, layout._layout, tiling._tile:
+            cached.cache_clear()
+        assert block.work(frame).meta["report"]["inputs_pooled"] == 2
 
 
 def test_a_slot_without_signal_leaves_the_next_unaffected():

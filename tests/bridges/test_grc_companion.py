@@ -67,7 +67,7 @@ def test_the_nr_link_gives_the_numbers_of_direct_calls(user, tmp_path):
     said = python(user, script, "--frames", 6, "--snr-db", 5, "--method", "triplet")
     found = {name: float(x) for name, x in re.findall(r"(\w+): frames=6 nmse_db=(\S+)", said)}
     wanted = {"synchronized": direct_nmse_db("triplet", 6, 5), "per_prg": direct_nmse_db("single", 6, 5)}
-    assert found == pytest.approx(wanted, abs=0.05) and found["synchronized"] < found["per_prg"] < -5
+    assert found == pytest.approx(wanted, abs=0.01) and found["synchronized"] < found["per_prg"] < -5
 
 
 def test_the_synchronizer_between_stock_zeromq_blocks(user, tmp_path):
@@ -86,7 +86,7 @@ def test_the_synchronizer_between_stock_zeromq_blocks(user, tmp_path):
                 assert peer.wait(100) == 0
             finally:
                 peer.kill()
-    assert probe.frames == 4 and probe.nmse_db == pytest.approx(direct_nmse_db("auto", 4, 10), abs=0.05)
+    assert probe.frames == 4 and probe.nmse_db == pytest.approx(direct_nmse_db("auto", 4, 10), abs=0.01)
 
 
 DRIVE_WINDOW = """
@@ -136,7 +136,7 @@ def test_the_live_plot_follows_the_slider_and_the_chooser(user, tmp_path):
     grcc(user, EXAMPLES / "live_nmse.grc", tmp_path)
     said = python(user, "-c", DRIVE_WINDOW, cwd=tmp_path)
     first, (chosen, baseline), (single, at_30_db) = json.loads(re.search("figures (.*)", said)[1])
-    assert first == pytest.approx([direct_nmse_db(method, 1, 10) for method in ("auto", "single")], abs=0.05)
+    assert first == pytest.approx([direct_nmse_db(method, 1, 10) for method in ("auto", "single")], abs=0.01)
     assert chosen < baseline and at_30_db < baseline - 6 and single == pytest.approx(at_30_db, abs=0.5)
     assert "snr_db must be at least" in said  # logged, since an exception would abort Qt
 

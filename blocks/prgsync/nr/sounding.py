@@ -60,6 +60,7 @@ class SlotSounding(Sounding):
     def __init__(self, grid: NDArray[Any], pdsch: Pdsch) -> None:
         self.shape, self._pdsch = (SYMBOLS, pdsch.subcarriers, grid.shape[2], pdsch.layers), pdsch
         self.layout, descrambler = locate(pdsch)
+        self.key = self.layout.pdsch
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
         self.chance_evidence = 20.0 + 25.0 * grid.shape[2]

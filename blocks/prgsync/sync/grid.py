@@ -34,7 +34,7 @@ class GridSounding(Sounding):
     ) -> None:
         self._observed, self._pilots = observed, pilots
         self.shape, self.real = observed.shape, observed.dtype.kind == "f"
-        self.layout = self.tiling = tile(pilots, prg, offset)
+        self.tiling, self.key = tile(pilots, prg, offset), (pilots.tobytes(), prg, offset)
         samples, self.unit = normalized(observed)
         self._tiles = self.tiling.split(samples.swapaxes(2, 3))
         self.chance_evidence = 16.0 * (1 + self.real)

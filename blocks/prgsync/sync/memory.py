@@ -45,7 +45,7 @@ class Memory:
 
     def recall(self, sounding: Sounding, fresh: Statistics) -> Statistics:
         """`fresh` with the kept prior in place of its own, unless the two disagree."""
-        now, kept, key = fresh.source, self._kept, (sounding.layout, sounding.shape, sounding.unit)
+        now, kept, key = fresh.source, self._kept, (sounding.key, sounding.shape, sounding.unit)
         if not isinstance(now, Learned):
             return fresh
         if kept is None or key != self._key or _differs(now.fit, kept.fit, sounding):

@@ -153,7 +153,7 @@ class Problem:
     @cached_property
     def _plan(self) -> Any:
         statistics, sounding = self._statistics, self._sounding
-        key = sounding.layout, sounding.shape, statistics.level
+        key = sounding.key, sounding.shape, statistics.level
         return planned(
             statistics.prior,
             key,

@@ -1,6 +1,7 @@
 """How pilots observe the channel: the part of an estimator that depends on the signal's format."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +38,7 @@ class Sounding(ABC):
     Attributes:
         shape: the channel's (symbols, subcarriers, rx, layers).
         tiling: the PRGs as the sites see them.
-        layout: equal for inputs whose pilots lie alike.
+        key: a value that is equal for inputs whose pilots lie alike.
         unit: the samples are divided by this power of two, so that their squares fit single precision.
         real: whether the samples are real.
         spectra: where to look for power along time and along frequency.
@@ -46,7 +47,7 @@ class Sounding(ABC):
 
     shape: tuple[int, int, int, int]
     tiling: Tiling
-    layout: Any
+    key: Hashable
     unit: float
     real: bool
     spectra: tuple[Axis | None, Axis]
