@@ -6,8 +6,8 @@ import logging
 import warnings
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from prgsync.blas import one_blas_thread
 from prgsync.channels import PaperChannel
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     inlet, outlet = link_values(args, "input"), link_values(args, "output")
     block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
 
-    with contextlib.suppress(KeyboardInterrupt), Sender(**outlet) as sender, threadpool_limits(1, "blas"):
+    with contextlib.suppress(KeyboardInterrupt), Sender(**outlet) as sender, one_blas_thread:
         _warm_up(block.method)
         with Receiver(**inlet) as receiver:
             log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
