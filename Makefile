@@ -34,7 +34,7 @@ $(VENV)/dev: pyproject.toml | $(BIN)/pip
 	touch $@ $(VENV)/core
 
 # numba checks a cached kernel against its own file alone, not those of the kernels that it calls.
-$(KERNELS): $(wildcard blocks/prgsync/sync/*.py)
+$(KERNELS): $(wildcard blocks/prgsync/sync/kernels/*.py)
 	mkdir -p $(@D)
 	find blocks -name "*.nb[ci]" -delete
 	touch $@

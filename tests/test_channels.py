@@ -6,7 +6,7 @@ import pytest
 
 from prgsync import Frame, InputError, NrChannel, NrSource, PaperChannel, PaperSource, Pdsch
 from prgsync.nr.codebook import type1_codebook
-from prgsync.nr.precoding import SCHEMES
+from prgsync.simulation.precoding import SCHEMES
 
 PDSCH = Pdsch(10, 2, prg_rb=4, first_rb=3)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from prgsync import Frame, InputError, ModelWarning, Synchronizer
-from prgsync.nr import layout
-from prgsync.sync import tiling
-from prgsync.sync.names import BUILT_IN
+from prgsync.receiver import dmrs_layout
+from prgsync.sync.method_names import BUILT_IN
+from prgsync.sync.model import tiling
 from scenes import error_db, field, slot
 
 
@@ -53,7 +53,7 @@ def test_learning_survives_when_shared_layouts_are_built_anew():
     for frame in framed(slot(n_rb=6)), Frame(field().observed, (3, 4)):
         block = Synchronizer()
         block.work(frame)
-        for cached in layout.locate, layout._layout, tiling._tile:
+        for cached in dmrs_layout.locate, dmrs_layout._layout, tiling._tile:
             cached.cache_clear()
         assert block.work(frame).meta["report"]["inputs_pooled"] == 2
 

@@ -19,7 +19,7 @@ _EXPORTS = {
     "frame": ("Frame",),
     "links": ("ZmqSink", "ZmqSource"),
     "nr.dmrs": ("dmrs_positions",),
-    "nr.estimation": ("estimate_pdsch",),
+    "receiver.slot_estimation": ("estimate_pdsch",),
     "nr.pdsch": ("Pdsch",),
     "ofdm": ("OfdmDemodulator", "OfdmModulator"),
     "probes": ("EvmProbe", "MseProbe"),
@@ -29,7 +29,7 @@ _EXPORTS = {
     "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
     "sources": ("NrSource", "PaperSource"),
     "sync.estimation": ("estimate",),
-    "sync.names": ("register_method",),
+    "sync.method_names": ("register_method",),
     "sync.prior": ("Prior",),
     "sync.result": ("Estimate",),
     "synchronizer": ("Synchronizer",),
@@ -48,17 +48,17 @@ if TYPE_CHECKING:
     from prgsync.frame import Frame
     from prgsync.links import ZmqSink, ZmqSource
     from prgsync.nr.dmrs import dmrs_positions
-    from prgsync.nr.estimation import estimate_pdsch
     from prgsync.nr.pdsch import Pdsch
     from prgsync.ofdm import OfdmDemodulator, OfdmModulator
     from prgsync.probes import EvmProbe, MseProbe
+    from prgsync.receiver.slot_estimation import estimate_pdsch
     from prgsync.runtime.block import Block, Sink, Source
     from prgsync.runtime.flowgraph import Flowgraph
     from prgsync.runtime.params import param
     from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
     from prgsync.sources import NrSource, PaperSource
     from prgsync.sync.estimation import estimate
-    from prgsync.sync.names import register_method
+    from prgsync.sync.method_names import register_method
     from prgsync.sync.prior import Prior
     from prgsync.sync.result import Estimate
     from prgsync.synchronizer import Synchronizer

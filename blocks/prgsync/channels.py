@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from prgsync.checks import require_finite
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.nr.downlink import Downlink
-from prgsync.nr.draws import Purpose, gaussian, generator
-from prgsync.nr.fading import TdlFading, antenna_correlation
-from prgsync.nr.field import rotate_prgs
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
-from prgsync.nr.precoding import SCHEMES, Precoding
-from prgsync.nr.profiles import PROFILES
-from prgsync.nr.response import ChannelModel, GivenResponses, checked_responses
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
-from prgsync.sync.checks import require_finite
+from prgsync.simulation.downlink import Downlink
+from prgsync.simulation.draws import Purpose, gaussian, generator
+from prgsync.simulation.fading import TdlFading, antenna_correlation
+from prgsync.simulation.field import rotate_prgs
+from prgsync.simulation.precoding import SCHEMES, Precoding
+from prgsync.simulation.profiles import PROFILES
+from prgsync.simulation.response import ChannelModel, GivenResponses, checked_responses
 
 MAX_ANTENNAS = 64
 MAX_RESPONSE_ENTRIES = 2**26  # of one slot before precoding: 512 MiB, when the fading is fast

@@ -1,10 +1,10 @@
 """Blocks that turn a channel estimate into data, and the estimate that no receiver can beat."""
 
+from prgsync.checks import require_finite
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.nr.equalize import equalize
+from prgsync.receiver.equalize import equalize
 from prgsync.runtime.block import Block
-from prgsync.sync.checks import require_finite
 
 
 class PerfectCsi(Block):

@@ -9,11 +9,11 @@ from prgsync.frame import AXES, Frame
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire import recording
-from prgsync.wire.formats.detect import companions, is_recording, reading
-from prgsync.wire.formats.reader import ArrayReader, check_agreement
-from prgsync.wire.formats.writer import ArrayWriter, output_paths
-from prgsync.wire.outputs import check_output
+from prgsync.storage import recording
+from prgsync.storage.detect import companions, is_recording, reading
+from prgsync.storage.outputs import check_output
+from prgsync.storage.reader import ArrayReader, check_agreement
+from prgsync.storage.writer import ArrayWriter, output_paths
 
 
 class FileSource(Source):

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.checks import pilot_mask
 from prgsync.errors import InputError, whole_number, whole_pair
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
 
@@ -120,12 +121,7 @@ class Frame:
         elif self.kind != "waveform":
             raise InputError(f"a frame of kind {self.kind!r} needs prg, as (symbols, subcarriers)")
         if self.pilots is not None:
-            mask = np.asarray(self.pilots).view()
-            if mask.dtype != bool or (self.stride == (1, 1) and mask.shape != self.samples.shape[:2]):
-                raise InputError(
-                    f"pilots must be a boolean mask of shape {self.samples.shape[:2]}, "
-                    f"not {mask.dtype} of shape {mask.shape}"
-                )
+            mask = pilot_mask(self.pilots, self.samples.shape[:2] if self.stride == (1, 1) else None).view()
             mask.flags.writeable = False
             self._set("pilots", mask)
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.checks import require_finite
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
-from prgsync.nr.ofdm import Carrier, modulate
 from prgsync.nr.pdsch import MAX_RB, Pdsch
-from prgsync.nr.receiver import Receiver, Slot
-from prgsync.nr.tracking import Tracker
+from prgsync.nr.waveform import Carrier, modulate
+from prgsync.receiver.carrier_offset import Tracker
+from prgsync.receiver.slot_stream import Receiver, Slot
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
-from prgsync.sync.checks import require_finite
 
 _MAX_ANTENNAS = 64
 

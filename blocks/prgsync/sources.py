@@ -4,15 +4,16 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 
+from prgsync.checks import MAX_LAYERS
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.nr.draws import Purpose, generator
-from prgsync.nr.field import field_correlation, random_field
-from prgsync.nr.pdsch import MAX_LAYERS, Pdsch
+from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
-from prgsync.nr.transmit import random_slot
 from prgsync.runtime.block import Source
 from prgsync.runtime.params import param
+from prgsync.simulation.draws import Purpose, generator
+from prgsync.simulation.field import field_correlation, random_field
+from prgsync.simulation.transmit import random_slot
 
 MAX_FIELD_SIDE = 4096
 MAX_FIELD_ENTRIES = 2**24

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
-from prgsync.sync.names import method_names
+from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
-    from prgsync.sync.memory import Memory
+    from prgsync.sync.tracking.memory import Memory
 
 
 class Synchronizer(Block):
@@ -35,9 +35,9 @@ class Synchronizer(Block):
 
     def work(self, frame: Frame) -> Frame:
         # Imported here, so that listing the blocks does not load numba.
-        from prgsync.nr.estimation import slot_problem
+        from prgsync.receiver.slot_estimation import slot_problem
         from prgsync.sync.estimation import grid_problem
-        from prgsync.sync.memory import Memory
+        from prgsync.sync.tracking.memory import Memory
 
         frame.expect("observed", "slot")
         method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)

@@ -22,7 +22,7 @@ from prgsync import (
     ZmqSource,
     estimate,
 )
-from prgsync.sync.names import method_names
+from prgsync.sync.method_names import method_names
 from prgsync.wire import codec
 from prgsync.wire import pmt as our_pmt
 from prgsync.wire.links import Sender

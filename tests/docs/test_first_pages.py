@@ -3,7 +3,7 @@ import pytest
 
 from manual import examples
 from prgsync import estimate
-from prgsync.sync import names
+from prgsync.sync import method_names
 
 
 def test_the_readmes_example_beats_per_prg_lmmse(capsys):
@@ -14,7 +14,7 @@ def test_the_readmes_example_beats_per_prg_lmmse(capsys):
 
 
 def test_the_examples_of_the_estimator_page(monkeypatch):
-    monkeypatch.setattr(names, "registered", {})
+    monkeypatch.setattr(method_names, "registered", {})
     calls, _ = examples("docs/estimator.md")
     result, truth = calls["result"], calls["slot"].truth
     assert result.error_var == pytest.approx(np.mean(abs(result.channel - truth) ** 2), rel=0.3)

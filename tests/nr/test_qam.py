@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 from peers import need
-from prgsync.nr.qam import BITS_PER_SYMBOL, bit_errors, random_symbols
+from prgsync.nr.qam import BITS_PER_SYMBOL, bit_errors
+from prgsync.simulation.transmit import random_symbols
 
 
 @pytest.mark.parametrize(("modulation", "bits"), BITS_PER_SYMBOL.items())

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prgsync import InputError, Prior, estimate, register_method
-from prgsync.sync import names
-from prgsync.sync.descent import descend
+from prgsync.sync import method_names
 from prgsync.sync.estimation import grid_problem
-from prgsync.sync.start import first_rotations
-from prgsync.sync.windows import widest_windows
+from prgsync.sync.methods.initial_poses import first_rotations
+from prgsync.sync.methods.pose_solver import descend
+from prgsync.sync.model.band_filter import widest_windows
 from scenes import field, haar
 
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -31,7 +31,7 @@ def test_nothing_need_be_told(group, share):
     assert np.mean([e.noise_var for e in blind]) == pytest.approx(0.01, rel=0.15)
 
 
-@pytest.mark.parametrize("method", names.BUILT_IN)
+@pytest.mark.parametrize("method", method_names.BUILT_IN)
 @pytest.mark.parametrize("known", [(), ("noise_var",), ("prior",)])
 def test_every_method_learns_what_is_missing(method, known):
     scene = field(rx=2)
@@ -49,14 +49,14 @@ def test_a_prg_without_pilots_is_zero_and_says_so():
     scene = field(shape=(9, 12), group="U", rx=2)
     scene.layout["pilots"][3:6, 4:8] = False
     scene.observed[3:6, 4:8] = np.nan
-    for method in names.BUILT_IN:
+    for method in method_names.BUILT_IN:
         result = scene.told(method)
         assert np.isfinite(result.channel).all() and not result.channel[3:6, 4:8].any()
         assert result.error_map[3:6, 4:8].min() > 0.5 > 50 * result.error_map[:3].mean()
 
 
 @quick
-@given(seeds, groups, st.integers(1, 4), st.sampled_from(names.BUILT_IN))
+@given(seeds, groups, st.integers(1, 4), st.sampled_from(method_names.BUILT_IN))
 def test_the_estimate_rotates_with_the_precoders(seed, group, d, method):
     scene, rng = field(seed, shape=(6, 12), rx=4, d=d, group=group), np.random.default_rng(seed + 1)
     expected = scene.told(method).channel
@@ -111,7 +111,7 @@ def test_an_estimate_can_be_sent_to_another_process():
 
 
 def test_a_users_method_gets_the_problem(monkeypatch):
-    monkeypatch.setattr(names, "registered", {})
+    monkeypatch.setattr(method_names, "registered", {})
     register_method(
         "mix", lambda problem, w=0.5: w * problem.observed + (1 - w) * problem.solve("single").channel
     )

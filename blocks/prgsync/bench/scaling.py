@@ -9,11 +9,11 @@ from prgsync.bench.timing import Contestant, race
 from prgsync.bench.workload import nmse_db, on_samples, slots, statistics
 from prgsync.channels import PaperChannel
 from prgsync.frame import Frame
-from prgsync.nr.estimation import estimate_pdsch
 from prgsync.nr.pdsch import Pdsch
+from prgsync.receiver.slot_estimation import estimate_pdsch
 from prgsync.sources import PaperSource
 from prgsync.sync.estimation import estimate
-from prgsync.sync.names import BUILT_IN
+from prgsync.sync.method_names import BUILT_IN
 
 BOUND = 12
 

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from prgsync.checks import require_finite
 from prgsync.errors import InputError, LinkError, whole_number
 from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.sync.checks import require_finite
 from prgsync.wire.links import PATTERNS, TIMEOUT_S, Interrupted, Link, parse_endpoint
-from prgsync.wire.streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
+from prgsync.wire.sample_streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
 from prgsync.wire.tags import Tag
 
 log = logging.getLogger("prgsync")

@@ -21,15 +21,15 @@ from prgsync.ofdm import OfdmDemodulator
 from prgsync.probes import MseProbe
 from prgsync.runtime.block import as_frames
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
+from prgsync.storage import recording
+from prgsync.storage.axes import FRAME, channel_axes
+from prgsync.storage.detect import read_contents, reading
+from prgsync.storage.outputs import check_output
+from prgsync.storage.reader import ArrayReader
+from prgsync.storage.settings import read_pdsch
+from prgsync.storage.stored import describe_shape
 from prgsync.sync.prior import Prior
 from prgsync.synchronizer import Synchronizer
-from prgsync.wire import recording
-from prgsync.wire.formats.axes import FRAME, channel_axes
-from prgsync.wire.formats.detect import read_contents, reading
-from prgsync.wire.formats.reader import ArrayReader
-from prgsync.wire.formats.stored import describe_shape
-from prgsync.wire.outputs import check_output
-from prgsync.wire.settings import read_pdsch
 
 _NOT_FLAGS = ("prior", "workers", "pdsch")
 

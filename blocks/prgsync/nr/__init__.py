@@ -1,1 +1,1 @@
-"""3GPP NR: PRG partition, DM-RS, fading and OFDM."""
+"""The 5G NR standard: allocations, DM-RS, QAM, OFDM and the codebook."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
+from prgsync.checks import MAX_LAYERS
 from prgsync.errors import InputError, whole_number
 
 SYMBOLS = 14
 RB_SUBCARRIERS = 12
 MAX_RB = 275
-MAX_LAYERS = 8
 SUBCARRIER_SPACINGS_HZ = (15e3, 30e3, 60e3)
 
 

@@ -14,7 +14,7 @@ _GRAY = [level ^ level >> 1 for level in range(32)]
 _BITS_APART = np.array([[(a ^ b).bit_count() for b in _GRAY] for a in _GRAY], np.uint8)
 
 
-def _levels(modulation: str) -> tuple[int, float]:
+def levels(modulation: str) -> tuple[int, float]:
     """How many amplitudes each axis has, and the step between them."""
     if not isinstance(modulation, str) or modulation not in BITS_PER_SYMBOL:
         raise InputError(f"modulation must be one of {', '.join(BITS_PER_SYMBOL)}, not {modulation!r}")
@@ -22,22 +22,9 @@ def _levels(modulation: str) -> tuple[int, float]:
     return count, math.sqrt(6 / (count**2 - 1))
 
 
-def random_symbols(
-    rng: np.random.Generator, shape: tuple[int, ...], modulation: str
-) -> NDArray[np.complex64]:
-    """Independent, equally likely symbols."""
-    from prgsync.nr.kernels import fill_levels
-
-    count, step = _levels(modulation)
-    symbols = np.empty(shape, np.complex64)
-    draws = rng.bit_generator.random_raw(-(-symbols.size // 4)).view(np.uint8)
-    fill_levels(symbols.reshape(-1).view(np.float32), draws, count, np.float32(step))
-    return symbols
-
-
 def bit_errors(symbols: NDArray[Any], sent: NDArray[Any], modulation: str) -> int:
     """How many bits differ between the labels of the points nearest to `symbols` and to `sent`."""
-    count, step = _levels(modulation)
+    count, step = levels(modulation)
 
     def level(axis: NDArray[Any]) -> NDArray[np.uint8]:
         return np.clip(axis / step + count / 2, 0, count - 1).astype(np.uint8)

@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any
 
-from prgsync.nr.pdsch import MAX_LAYERS, MAX_RB, SUBCARRIER_SPACINGS_HZ, Pdsch
+from prgsync.checks import MAX_LAYERS
+from prgsync.nr.pdsch import MAX_RB, SUBCARRIER_SPACINGS_HZ, Pdsch
 from prgsync.runtime.params import REQUIRED, Param
 
 _LABELS: dict[str, dict[str, Any]] = {

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prgsync.checks import numeric_array, pilot_mask, require_finite
 from prgsync.errors import InputError, whole_number, whole_pair
-from prgsync.sync.checks import numeric_array, require_finite
-from prgsync.sync.grid import GridSounding
-from prgsync.sync.memory import Memory
+from prgsync.sync.grid_sounding import GridSounding
 from prgsync.sync.prior import Prior, axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
+from prgsync.sync.tracking.memory import Memory
 
 
 def estimate(
@@ -59,12 +59,7 @@ def grid_problem(
     samples = numeric_array("observed", observed, "symbol, subcarrier, rx, layer")
     prg = whole_pair("prg", prg)
     offset = whole_number("offset", offset, 0, prg[1] - 1)
-    mask = np.ones(samples.shape[:2], bool) if pilots is None else np.asarray(pilots)
-    if mask.dtype != bool or mask.shape != samples.shape[:2]:
-        raise InputError(
-            f"pilots must be a boolean mask of shape {samples.shape[:2]}, "
-            f"not {mask.dtype} of shape {mask.shape}"
-        )
+    mask = np.ones(samples.shape[:2], bool) if pilots is None else pilot_mask(pilots, samples.shape[:2])
     if not mask.any():
         raise InputError("pilots marks no cell as observed")
     if pilots is not None:

@@ -11,6 +11,7 @@ from prgsync.blas import one_blas_thread
 from prgsync.errors import InputError, whole_pair
 
 _Plan = TypeVar("_Plan")
+MAX_SNR = 1e7  # What single precision resolves.
 _MAX_PLANS = 4
 
 

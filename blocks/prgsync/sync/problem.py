@@ -12,30 +12,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.blas import one_blas_thread
+from prgsync.checks import MAX_LAYERS
 from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.sync import antennas, batch, cliques, names
-from prgsync.sync.antennas import Antennas
-from prgsync.sync.auto import auto
-from prgsync.sync.joint import synchronize
-from prgsync.sync.memory import Memory
-from prgsync.sync.model import Model, Solution
-from prgsync.sync.polar import GROUPS
+from prgsync.sync import method_names
+from prgsync.sync.kernels import batch
+from prgsync.sync.kernels.polar import GROUPS
+from prgsync.sync.kernels.simd import LANES
+from prgsync.sync.learning.statistics import Statistics, learn, told
+from prgsync.sync.methods.auto import auto
+from prgsync.sync.methods.global_ import synchronize
+from prgsync.sync.methods.iterative import iterative
+from prgsync.sync.methods.pairwise import pairwise
+from prgsync.sync.methods.single import single
+from prgsync.sync.methods.triplet import triplet
+from prgsync.sync.model import antennas
+from prgsync.sync.model.antennas import Antennas
+from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.poses import Relative
 from prgsync.sync.prior import Prior, axes, planned
 from prgsync.sync.result import Estimate, found_poses
-from prgsync.sync.simd import LANES
 from prgsync.sync.sounding import Sounding
-from prgsync.sync.statistics import Statistics, learn, told
+from prgsync.sync.tracking.memory import Memory
 
-MAX_LAYERS = 8
 MAX_ANTENNAS = 256
 
 _METHODS: dict[str, Callable[..., Solution]] = {
     "auto": auto,
-    "single": lambda model: model.single,
-    "pairwise": cliques.pairwise,
-    "triplet": cliques.triplet,
-    "iterative": cliques.iterative,
+    "single": single,
+    "pairwise": pairwise,
+    "triplet": triplet,
+    "iterative": iterative,
     "global": synchronize,
 }
 
@@ -109,9 +115,11 @@ class Problem:
     def solve(self, method: str = "auto", *, stride: tuple[int, int] = (1, 1), **options: Any) -> Estimate:
         """The estimate of a built-in or registered method, on every stride-th symbol and subcarrier."""
         stride = whole_pair("stride", stride)
-        if not isinstance(method, str) or method not in names.method_names():
-            raise InputError(f"method must be one of {', '.join(names.method_names())}, not {method!r}")
-        if method in names.registered:
+        if not isinstance(method, str) or method not in method_names.method_names():
+            raise InputError(
+                f"method must be one of {', '.join(method_names.method_names())}, not {method!r}"
+            )
+        if method in method_names.registered:
             return self._solve_registered(method, stride, options)
         if unknown := options.keys() - _options(method):
             raise InputError(
@@ -207,7 +215,7 @@ class Problem:
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. Its error is unknown, and is reported as that of `single`."""
-        channel = np.asarray(names.registered[method](self, **options))
+        channel = np.asarray(method_names.registered[method](self, **options))
         if (
             channel.shape != self._sounding.shape
             or channel.dtype.kind not in "fc"

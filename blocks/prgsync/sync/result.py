@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync import batch
 from prgsync.sync import poses as pose_maths
-from prgsync.sync.model import Model, Solution
-from prgsync.sync.polar import polar
+from prgsync.sync.kernels import batch
+from prgsync.sync.kernels.polar import polar
+from prgsync.sync.model.coefficients import Model, Solution
+from prgsync.sync.model.tiling import cycles, distinct_rows, edges, triplets
 from prgsync.sync.poses import Relative
-from prgsync.sync.tiling import cycles, distinct_rows, edges, triplets
 
 
 class Estimate:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.sync.batch import Batch
-from prgsync.sync.patterns import Patterns
+from prgsync.sync.kernels.batch import Batch
+from prgsync.sync.learning.pilot_groups import Patterns
+from prgsync.sync.learning.power_spectra import Axis, Fit
+from prgsync.sync.model.prg_basis import Sites
+from prgsync.sync.model.tiling import Tiling
 from prgsync.sync.prior import Prior
-from prgsync.sync.sites import Sites
-from prgsync.sync.spectrum import Axis, Fit
-from prgsync.sync.tiling import Tiling
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""Frames as bytes: the PMT codec, ZeroMQ links and file formats."""
+"""Frames as bytes: the PMT codec and ZeroMQ links."""

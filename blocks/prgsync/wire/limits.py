@@ -7,6 +7,7 @@ in double precision it makes a message of 107 MB.
 import math
 from collections.abc import Sequence
 
+from prgsync.checks import MAX_LAYERS, MAX_PRGS
 from prgsync.errors import InputError
 from prgsync.frame import AXES
 
@@ -18,14 +19,13 @@ MAX_SYMBOL_BYTES = 1024  # GNU Radio cannot read a longer one
 
 MAX_ENTRIES = 2**24
 MAX_ESTIMATE_ENTRIES = 2**22
-MAX_PRGS = 16384
 MAX_AXIS = {
     "symbol": 1024,
     "subcarrier": 4096,
     "rx": 256,
     "tx": 256,
     "antenna": 256,
-    "layer": 8,
+    "layer": MAX_LAYERS,
     "sample": MAX_ENTRIES,
     "lag": 4096,
 }

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from prgsync.bridges.sionna.grid import sionna_phy
 from prgsync.channels import SlotChannel
 from prgsync.errors import InputError
-from prgsync.nr.draws import Purpose, generator
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
-from prgsync.nr.response import ENSEMBLE_DRAWS, Paths, Response
-from prgsync.nr.spectrum import Spectrum
 from prgsync.runtime.params import param
+from prgsync.simulation.draws import Purpose, generator
+from prgsync.simulation.line_spectra import Spectrum
+from prgsync.simulation.response import ENSEMBLE_DRAWS, Paths, Response
 
 _PROFILES = tuple(f"{family}-{letter}" for family in ("CDL", "TDL") for letter in "ABCDE")
 _SHARED_GENERATOR = threading.Lock()

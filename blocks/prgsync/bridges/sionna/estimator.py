@@ -6,8 +6,8 @@ import numpy as np
 
 from prgsync.bridges.sionna.grid import pilots, sionna_phy
 from prgsync.errors import InputError
-from prgsync.nr.estimation import estimate_pdsch
 from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.receiver.slot_estimation import estimate_pdsch
 from prgsync.sync.prior import Prior
 
 _Base: Any = sionna_phy().ofdm.BaseChannelEstimator

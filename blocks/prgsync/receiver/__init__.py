@@ -1,0 +1,1 @@
+"""From samples to slots, allocations, channel estimates and equalized layers."""

@@ -1,0 +1,176 @@
+"""The DM-RS of a slot as a sounding of the channel.
+
+Time is handled once for the whole band: the eigenvectors of the covariance among the DM-RS symbols
+give independent modes, which share the poses and become columns of z.
+
+The ports do not sample the same subcarriers, and despreading a cover code would assume a flat
+channel. So each PRG is first solved exactly: with y = A c + noise over all its ports,
+c = s A^H (s A A^H + I)^-1 y. Then z is defined as the observation from which the sites' own filter
+gives that same c. It equals the despread pilots with the ports' leakage into each other removed.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.nr import dmrs
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.receiver import dmrs_kernels
+from prgsync.receiver.dmrs_layout import locate
+from prgsync.sync.kernels import batch
+from prgsync.sync.kernels.batch import Batch
+from prgsync.sync.kernels.simd import LANES
+from prgsync.sync.learning.doppler import fit_doppler
+from prgsync.sync.learning.pilot_groups import Patterns
+from prgsync.sync.learning.power_spectra import Fit
+from prgsync.sync.model.prg_basis import Sites
+from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.sounding import Plan, Sounding, normalized
+
+_FLOOR = 1e-2
+
+
+@dataclass
+class _SlotPlan(Plan):
+    """The matrices of a slot's sounding.
+
+    Attributes:
+        forward: (kind, CDM group, eigenvalue, pilot) the eigenvectors E^H of A A^H.
+        back: (kind, 1, coefficient * mode * layer, CDM group * eigenvalue) A^H E / gain.
+        strength: gain^2 times the mode's power, as a batch of (coefficient * mode, 1).
+        basis: that of the sites, in single precision.
+        time_basis: (symbol, mode) how each mode varies over the slot.
+        unseen: (symbol,) the share of the power that no mode holds.
+    """
+
+    forward: NDArray[np.complex64]
+    back: NDArray[np.complex64]
+    strength: Batch
+    basis: NDArray[np.complex64]
+    time_basis: NDArray[np.complex64]
+    unseen: NDArray[np.float64]
+
+
+class SlotSounding(Sounding):
+    """A received slot `grid` (14, subcarrier, rx) of the allocation `pdsch`."""
+
+    real = False
+
+    def __init__(self, grid: NDArray[Any], pdsch: Pdsch) -> None:
+        self.shape, self._pdsch = (SYMBOLS, pdsch.subcarriers, grid.shape[2], pdsch.layers), pdsch
+        self.layout, descrambler = locate(pdsch)
+        self.key = self.layout.pdsch
+        self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
+        # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
+        self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
+        symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
+        self._pilots = dmrs_kernels.descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
+
+    def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
+        layout, (time, freq) = self.layout, axes(prior)
+        symbols, sent = np.arange(SYMBOLS), np.array(self._pdsch.dmrs_symbols)
+        modes, vectors = np.linalg.eigh(time.among(sent))
+        kept = modes.clip(1e-30) >= np.clip(
+            _FLOOR / (snr * self.tiling.weights[0].size * 2), 1e-12, max(modes[-1], 1e-30)
+        )
+        modes, vectors = modes[kept].clip(1e-30), vectors[:, kept]
+        time_basis = time.at(symbols[:, None], sent) @ vectors / modes
+        unseen = (time.at(symbols, symbols).real - abs(time_basis) ** 2 @ modes).clip(0)
+        snrs = np.repeat(snr * modes, self.shape[2])
+        sites = Sites(
+            self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR
+        )
+        # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
+        along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
+        mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]
+        weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
+        power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
+        back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(
+            len(turn), -1, *mapping.shape[3:]
+        )
+        gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
+        sites.gain = gain[sites.kind]
+        back = (back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]).reshape(*back.shape[:2], -1)
+        return _SlotPlan(
+            sites,
+            modes,
+            batch.column(power.reshape(len(power), -1).clip(0)[sites.kind]),
+            np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
+            np.ascontiguousarray(back.swapaxes(1, 2)[:, None], np.complex64),
+            batch.column(sites.gain[:, :, None] ** 2 * modes),
+            sites.basis.astype(np.complex64),
+            time_basis.astype(np.complex64),
+            unseen,
+        )
+
+    def project(self, plan: _SlotPlan) -> Batch:
+        return dmrs_kernels.project(self._pilots, self.layout.index, plan.forward, plan.sites.kind)
+
+    def reduce(self, plan: _SlotPlan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
+        z = dmrs_kernels.reduce(projected, plan.power, snr, share, plan.back, plan.strength, plan.sites.kind)
+        return z.reshape(len(z), plan.sites.size, -1, self.shape[3])
+
+    def expand(self, plan: _SlotPlan, coefficients: NDArray[Any], stride: tuple[int, int]) -> NDArray[Any]:
+        (_, subcarriers, rx, layers), offset = self.shape, self.tiling.offset
+        if rx * layers % LANES:
+            modes = plan.sites.synthesize(coefficients)
+        else:
+            runs = coefficients.view(np.float32).reshape(
+                len(coefficients), -1, rx * layers // LANES, 2 * LANES
+            )
+            modes = dmrs_kernels.synthesize(plan.basis, plan.sites.kind, runs).view(np.complex64)
+        modes = modes.reshape(len(coefficients), -1, rx * layers)
+        basis = plan.time_basis[:: stride[0]].copy()
+        vectors, rest = divmod(subcarriers * rx * layers, LANES)
+        if rest or stride[1] > 1:
+            cells = basis @ modes[:, offset : offset + subcarriers : stride[1]].reshape(len(modes), -1)
+        else:
+            reals = modes.reshape(len(modes), -1).view(np.float32)
+            cells = dmrs_kernels.combine(basis, reals, 2 * offset * rx * layers, vectors).view(np.complex64)
+        return cells.reshape(len(basis), -1, rx, layers)
+
+    def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
+        by_mode = plan.sites.spread(variance)[0].T
+        by_symbol = np.column_stack([abs(plan.time_basis) ** 2, plan.unseen])
+        return by_symbol @ np.vstack([by_mode, np.full(by_mode.shape[1], power)])
+
+    def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
+        return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]
+
+    def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
+        pdsch, freq = self._pdsch, fit.freq.covariance()
+        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        lags, offset, doppler = fit_doppler(
+            fit.modes, symbols, 3 * self.shape[2] * self.shape[3], fit.energy, fit.groups
+        )
+        step = complex(freq.values[1])
+        report = {
+            "carrier_offset_hz": offset / pdsch.symbol_s,
+            "doppler_hz": doppler / pdsch.symbol_s,
+            "mean_delay_s": float(-np.angle(step) / (2 * np.pi * pdsch.scs_hz)),
+            "delay_spread_s": float(np.sqrt(max(2 - 2 * abs(step), 0)) / (2 * np.pi * pdsch.scs_hz)),
+        }
+        return from_axes(Covariance(lags), freq), report
+
+    def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
+        pdsch, span = self._pdsch, 2 * self._pdsch.dmrs_type + 2
+        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        cover = dmrs.cover(pdsch).reshape(len(symbols), -1, pdsch.subcarriers // span, span, pdsch.layers)
+        pilots = self._pilots.reshape(*cover.shape[:4], -1).astype(complex) * self.unit
+        gain = float(np.sum(cover[0, :, 0, :, 0] ** 2))
+        observed, mask = np.zeros(self.shape, complex), np.zeros(self.shape[:2], bool)
+        observed[symbols, span // 2 :: span] = np.einsum("tpnkr,tpnkl->tnrl", pilots, cover) / gain
+        mask[symbols, span // 2 :: span] = True
+        return observed, mask, gain
+
+
+def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: float) -> NDArray[Any]:
+    """The gains (kind, coefficient) with which the sites' filter has the exact filter's error.
+
+    Ports that leak into each other tell less than their power suggests. `back` is A^H E for the
+    strongest mode, as (kind, eigenvalue, coefficient, layer).
+    """
+    information = np.einsum("kjcl,kj->kc", abs(back) ** 2, 1 / (snr * power + 1)) / back.shape[3]
+    return np.sqrt(information / (1 - snr * mode * information).clip(1e-13))

@@ -1,0 +1,1 @@
+"""Fading, precoding, scheduling, noise and the paper's field."""

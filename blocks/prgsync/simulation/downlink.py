@@ -1,0 +1,106 @@
+"""From the layers to the receive antennas: y = H W x + n on every cell of a slot."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.simulation.draws import Noise, Purpose, generator
+from prgsync.simulation.line_spectra import Spectrum, lag_sums
+from prgsync.simulation.precoding import Precoding
+from prgsync.simulation.response import ChannelModel, Response, frequencies_hz
+
+_FITTED_LAGS = 24
+_FITTED_WINDOWS = 24
+
+
+class Downlink:
+    """A channel model, precoding and the receiver's offsets on one allocation.
+
+    The effective channel H W is scaled by one constant so that its entries have unit mean power. A
+    timing offset tau multiplies it by exp(-2j pi f tau), and a carrier offset df by exp(2j pi df t);
+    neither causes interference between symbols or subcarriers.
+
+    Attributes:
+        time_corr: the effective channel's correlation over symbols, or None where it is unknown.
+        freq_corr: the same over subcarriers, as if all had one precoder.
+    """
+
+    def __init__(
+        self,
+        pdsch: Pdsch,
+        model: ChannelModel,
+        precoding: Precoding,
+        *,
+        timing_offset_s: float,
+        carrier_offset_hz: float,
+        seed: int,
+    ) -> None:
+        self._model, self._precoding, self._seed, self._noise = model, precoding, seed, Noise(seed)
+        ramp = np.exp(-2j * np.pi * timing_offset_s * frequencies_hz(pdsch)).astype(np.complex64)
+        self._ramp = ramp[:, None, None] if timing_offset_s else None
+        self._turns_per_symbol = carrier_offset_hz * pdsch.symbol_s
+        # Where a model states its spectra they hold on every antenna, so picking some changes nothing.
+        unchanged = precoding.isotropic or (precoding.scheme == "none" and model.spectra is not None)
+        self._scale, spectra = (1.0, model.spectra) if unchanged else self._measure(pdsch)
+        self.time_corr = self.freq_corr = None
+        if spectra is not None:
+            self.time_corr = spectra[0].lags(SYMBOLS, self._turns_per_symbol)
+            self.freq_corr = spectra[1].lags(pdsch.subcarriers, -timing_offset_s * pdsch.scs_hz)
+
+    def _measure(self, pdsch: Pdsch) -> tuple[float, tuple[Spectrum, Spectrum] | None]:
+        """The scale that undoes the precoders' gain, and the spectra that they leave inside a PRG.
+
+        Precoders that follow the channel favour its strong, steady part, which makes it smoother.
+        """
+        rng, spectra = generator(0, Purpose.PRECODERS, 0), self._model.spectra
+        width = min(_FITTED_LAGS, max(prg.stop - prg.start for prg in pdsch.prg_slices()))
+        starts = [k for prg in pdsch.prg_slices() for k in range(prg.start, prg.stop - width + 1, width)]
+        windows = np.add.outer(starts[:: 1 + len(starts) // _FITTED_WINDOWS], np.arange(width))
+        before = after = 0.0
+        time_sums, freq_sums = np.zeros(SYMBOLS, complex), np.zeros(width, complex)
+        for response in self._model.ensemble():
+            precoded = response._replace(snapshots=self._precode(response, rng, 1.0))
+            before, after = before + response.power(), after + precoded.power()
+            cells = np.tensordot(response.weights, precoded.snapshots[:, windows], 1)
+            time_sums += lag_sums(np.moveaxis(cells[:, :, ::6], 0, -1))
+            freq_sums += lag_sums(np.moveaxis(cells[::3], 2, -1))
+        if not after > 0:
+            raise InputError(f"with precoder={self._precoding.scheme!r} nothing reaches the receiver")
+        if spectra is not None and self._precoding.adaptive:
+            time_lags, freq_lags = (sums / np.arange(len(sums), 0, -1) for sums in (time_sums, freq_sums))
+            spectra = spectra[0].fitted(time_lags), spectra[1].fitted(freq_lags)
+        return (before / after) ** 0.5, spectra
+
+    def _precode(self, response: Response, rng: np.random.Generator, scale: float) -> NDArray[np.complex64]:
+        precoders = self._precoding.choose(rng, response)
+        return self._precoding.apply(response.snapshots, precoders * scale)
+
+    def _rotation(self, seq: int) -> NDArray[np.complex128]:
+        """The carrier offset's factor on each symbol of slot `seq`."""
+        start = self._turns_per_symbol * SYMBOLS * seq % 1
+        return np.exp(2j * np.pi * (start + self._turns_per_symbol * np.arange(SYMBOLS)))
+
+    def send(
+        self, sent: NDArray[Any], seq: int, noise_var: float
+    ) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+        """Send the layers (14, subcarrier, layer) as slot `seq` of the stream.
+
+        Returns:
+            The received slot (14, subcarrier, rx) and the effective channel (14, subcarrier, rx, layer).
+        """
+        from prgsync.simulation.link_kernels import propagate
+
+        response = self._model.response(seq)
+        precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self._scale)
+        if self._ramp is not None:
+            precoded *= self._ramp
+        truth = np.empty((SYMBOLS, *precoded.shape[1:]), np.complex64)
+        received = self._noise.draw(seq, truth.shape[:3], noise_var)
+        rotation = self._rotation(seq).astype(np.complex64)
+        propagate(
+            response.weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth
+        )
+        return received, truth

@@ -1,0 +1,1 @@
+"""Files: NumPy, MATLAB, SigMF, raw samples and recordings."""

@@ -1,0 +1,124 @@
+"""The sounding of `estimate`: every layer of the channel is observed directly on the pilot cells."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.errors import InputError
+from prgsync.sync.kernels import batch
+from prgsync.sync.kernels.batch import Batch
+from prgsync.sync.learning.pilot_groups import Pattern, Patterns
+from prgsync.sync.learning.power_spectra import Fit, any_frequency
+from prgsync.sync.model.prg_basis import Sites
+from prgsync.sync.model.tiling import Index, Tiling, distinct_rows, tile
+from prgsync.sync.prior import Prior, axes, from_axes
+from prgsync.sync.sounding import Plan, Sounding, normalized
+
+_PATTERN_CELLS = 48
+_MAX_PATTERN_WORK = 2 * 10**6
+
+
+@dataclass
+class _GridPlan(Plan):
+    matched: NDArray[np.complex64]
+
+
+class GridSounding(Sounding):
+    """`observed` (symbol, subcarrier, rx, layer), which is 0 outside the boolean mask `pilots`."""
+
+    def __init__(
+        self, observed: NDArray[Any], pilots: NDArray[np.bool_], prg: tuple[int, int], offset: int
+    ) -> None:
+        self._observed, self._pilots = observed, pilots
+        self.shape, self.real = observed.shape, observed.dtype.kind == "f"
+        self.tiling, self.key = tile(pilots, prg, offset), (pilots.tobytes(), prg, offset)
+        samples, self.unit = normalized(observed)
+        self._tiles = self.tiling.split(samples.swapaxes(2, 3))
+        self.chance_evidence = 16.0 * (1 + self.real)
+        self.spectra = (
+            any_frequency(self.tiling.prg[0], self.shape[0]),
+            any_frequency(self.tiling.prg[1], self.shape[1]),
+        )
+
+    def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
+        sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), 1e-2 if learned else 1e-5)
+        gain = sites.gain[sites.examples, :, None]
+        matched = sites.basis.conj().swapaxes(1, 2) / np.where(gain > 0, gain, np.inf)
+        power = batch.column(np.repeat(sites.gain**2, self.shape[3], axis=1))
+        return _GridPlan(sites, np.ones(1), power, matched.astype(np.complex64)[sites.kind])
+
+    def project(self, plan: _GridPlan) -> Batch:
+        projected = plan.matched @ self._tiles.reshape(*self._tiles.shape[:2], -1)
+        return batch.pack(projected.reshape(len(projected), -1, self.shape[2]))
+
+    def reduce(self, plan: Plan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
+        z = batch.unpack(projected, self.tiling.count)
+        return z.reshape(len(z), -1, self.shape[3], self.shape[2]).swapaxes(2, 3).copy()
+
+    def expand(
+        self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]
+    ) -> NDArray[Any]:
+        cells = self.tiling.join(plan.sites.synthesize(coefficients[0]))[:: stride[0], :: stride[1]]
+        return (cells.real if self.real else cells).reshape(*cells.shape[:2], *self.shape[2:])
+
+    def error_map(self, plan: Plan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
+        return plan.sites.spread(variance)[..., 0]
+
+    def patterns(self) -> tuple[Patterns, list[NDArray[np.complex64]]]:
+        patterns, groups = _patterns(self.tiling, self.shape[3])
+        samples = [self._tiles[prgs, cells[:, None]] for cells, prgs in groups]
+        return patterns, [
+            np.ascontiguousarray(part).reshape(len(part), -1, self.shape[2]) for part in samples
+        ]
+
+    def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
+        assert fit.time is not None
+        return from_axes(fit.time.covariance(self.real), fit.freq.covariance(self.real)), {}
+
+    def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
+        return self._observed, self._pilots, 1.0
+
+
+@lru_cache(maxsize=16)
+def _patterns(tiling: Tiling, layers: int) -> tuple[Patterns, list[tuple[Index, Index]]]:
+    groups = _groups(tiling)
+    each = [
+        Pattern(*np.divmod(cells, tiling.prg[1]), np.ones((len(cells), len(cells))), np.repeat(prgs, layers))
+        for cells, prgs in groups
+    ]
+    return Patterns(each), groups
+
+
+def _groups(tiling: Tiling) -> list[tuple[Index, Index]]:
+    """Sets of a few pilot cells, each with the PRGs that observe it.
+
+    Larger PRGs are cut into rectangles, and into strips along time for the lags that those lack.
+    """
+    symbols, subcarriers = tiling.prg
+    seen = tiling.weights > 0
+    if seen.sum(axis=1).max() < 2:
+        raise InputError(
+            "statistics cannot be learned from one pilot per PRG: give noise_var and prior, or a larger prg"
+        )
+    examples, kind = distinct_rows(seen)
+    groups, work = [], 0
+    for number in np.argsort(-np.bincount(kind), kind="stable"):
+        mask, prgs = seen[examples[number]].reshape(symbols, subcarriers), np.flatnonzero(kind == number)
+        times, tones = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+        shapes = [(symbols, subcarriers)]
+        if mask.sum() > _PATTERN_CELLS:
+            width, height = min(len(tones), 24), min(len(times), 24)
+            shapes = [(_PATTERN_CELLS // width, width), (height, _PATTERN_CELLS // height)][
+                : 1 + (height > 2)
+            ]
+        for height, width in shapes if mask.any() else ():
+            for rows in np.array_split(times, -(-len(times) // height)):
+                for columns in np.array_split(tones, -(-len(tones) // width)):
+                    cells = (rows[:, None] * subcarriers + columns)[mask[np.ix_(rows, columns)]]
+                    if len(cells) and work < _MAX_PATTERN_WORK:
+                        groups.append((cells, prgs))
+                        work += len(cells) ** 3
+    return groups

@@ -1,0 +1,1 @@
+"""Compiled arithmetic on many small matrices at once."""

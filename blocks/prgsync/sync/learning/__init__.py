@@ -1,0 +1,1 @@
+"""Noise, delay and Doppler, learned from the pilots."""

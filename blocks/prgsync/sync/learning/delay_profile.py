@@ -1,0 +1,179 @@
+"""A prior of full resolution, learned from PRGs that have been aligned.
+
+Inside one PRG, paths closer than the inverse of its bandwidth look alike. Across the aligned band
+they come apart, and a filter that knows them follows fewer directions. Their powers p on a fine
+grid are found by sparse Bayesian learning (Tipping, 2001): with the posterior mean m and variance
+v of each path's gain, p <- mean |m|^2 / (1 - v / p).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from prgsync.sync.kernels.jit import kernel
+from prgsync.sync.model.band_filter import WIDEST, Windows, window_size
+from prgsync.sync.model.coefficients import Model, Solution
+from prgsync.sync.model.prg_basis import Sites
+from prgsync.sync.prior import Covariance
+
+
+class Resolution(NamedTuple):
+    """The longest window in PRGs, the frequencies per DFT bin, the most snapshots, and the updates."""
+
+    prgs: int
+    oversampling: int
+    snapshots: int
+    rounds: int
+
+
+COARSE = Resolution(24, 2, 32, 3)  # For a first alignment, whose poses drift too much for more.
+FINE = Resolution(WIDEST, 3, 128, 8)
+
+_CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
+_MAX_PATHS = 800
+
+
+def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
+    """The strongest mode in one frame, unsmoothed and with unit noise: (symbol, subcarrier, snapshot)."""
+    sites, strongest = model.sites, np.s_[:, :, -model.antennas :]
+    density = sites.tiling.weights.sum() / sites.tiling.inside.sum()
+    gain = sites.gain[:, :, None, None].astype(np.float32)
+    # Directions that the pilots hardly see keep their estimate.
+    blind = 0.05 * density * np.sum(abs(sites.basis) ** 2, axis=1)[sites.kind][:, :, None, None] + 1e-30
+    fitted = solution.coefficients[strongest]
+    raw = fitted + (model.z[strongest] - gain * fitted) * (gain / (gain**2 + blind)).astype(np.float32)
+    scales = model.scales[-model.antennas :]
+    raw = raw[:, :, scales >= 0.03 * scales.max()]
+    aligned = (raw.reshape(len(raw), -1, model.layers) @ solution.rotations).reshape(*raw.shape[:2], -1)
+    return sites.tiling.join(sites.synthesize(aligned * np.float32(density**0.5)))
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A prior's two factors, whose lags reach across windows of `size` PRGs."""
+
+    factors: tuple[Covariance, Covariance]
+    size: tuple[int, int]
+
+    def windows(self, sites: Sites) -> Windows:
+        """The filter of these sites under this prior."""
+        return Windows(sites, window_size(sites, self.size), prior=self.factors)
+
+
+def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) -> Profile:
+    """The prior refitted to `aligned_cells` along each axis with several PRGs."""
+    sites, size = model.sites, window_size(model.sites, (resolution.prgs, resolution.prgs))
+    factors = [sites.time, sites.freq]
+    for axis in (1, 0):
+        if size[axis] > 1:
+            snapshots = np.moveaxis(cells, axis, 2)
+            if len(snapshots) > 1:
+                snapshots = _strong_parts(
+                    snapshots, factors[1 - axis], size[1 - axis] * sites.tiling.prg[1 - axis]
+                )
+            span = min(size[axis] * sites.tiling.prg[axis], cells.shape[axis])
+            pieces = _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span)
+            spread = np.linspace(0, len(pieces) - 1, min(len(pieces), resolution.snapshots)).astype(int)
+            powers = path_powers(pieces[spread], resolution.oversampling, resolution.rounds)
+            if powers is None and max(size) > 3:
+                return sharpen(model, cells, resolution._replace(prgs=max(size) * 2 // 3))
+            if powers is not None and powers.any():
+                lags = fft.ifft(powers)[:span]
+                factors[axis] = Covariance(lags.real if model.real else lags)
+    return Profile((factors[0], factors[1]), size)
+
+
+def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:
+    """Pieces of `span` cells that cover the last axis: (..., piece, span)."""
+    spare, count = rows.shape[-1] - span, -(-rows.shape[-1] // span)
+    starts = [spare * piece // max(count - 1, 1) for piece in range(count)]
+    return np.stack([rows[..., start : start + span] for start in starts], axis=-2)
+
+
+def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray[Any]:
+    """The projections of the first axis on the strong eigenvectors of its covariance, piece by piece."""
+    span = min(span, len(cells), 128)
+    values, vectors = np.linalg.eigh(across.among(np.arange(span)))
+    strong = vectors[:, values > 0.05 * values[-1]].conj().astype(np.complex64)
+    return np.moveaxis(_segments(np.moveaxis(cells, 0, 2), span) @ strong, 1, -1)
+
+
+def path_powers(
+    snapshots: NDArray[np.complex64], oversampling: int, rounds: int
+) -> NDArray[np.float64] | None:
+    """The power at each frequency of an oversampled DFT, from rows (snapshot, n) with unit white noise.
+
+    None if too many frequencies hold power to be worth telling apart.
+    """
+    count, n = snapshots.shape
+    centring, products = _grid(n, oversampling)
+    # In single precision, rounding would look like power between the paths at a high SNR.
+    spectrum = fft.fft(snapshots.astype(complex), oversampling * n)
+    level = _tapered_power(spectrum, oversampling) / n
+    paths = np.flatnonzero(level > 1 + 2 / count**0.5 + 1.5 / count)
+    if len(paths) > _MAX_PATHS:
+        return None
+    powers = (level[paths] - 1) / (oversampling * _CAUTION)
+    matched = (spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5)).view(float)
+    for _ in range(rounds):
+        if len(paths):
+            factor = dpotrf(_precision(products, paths, powers).T, lower=1, overwrite_a=1, clean=0)[0]
+            inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
+            means = inverse.T @ (inverse @ (matched * np.sqrt(powers)[:, None]))
+            powers = _reweigh(powers, means, inverse.T)
+            kept = powers > 0.3 / count**0.5
+            paths, powers, matched = paths[kept], powers[kept], matched[kept]
+    out = np.zeros(oversampling * n)
+    out[paths] = powers
+    return out
+
+
+@kernel
+def _tapered_power(spectrum: NDArray[np.complex128], step: int) -> NDArray[np.float64]:
+    """The mean power under a Hann window, three taps on the DFT, which hides strong paths' sidelobes."""
+    count, size = spectrum.shape
+    power = np.zeros(size)
+    for row in spectrum:
+        for j in range(size):
+            below, above = j - step, j + step - size
+            entry = row[j] - 0.5 * (row[below] + row[above])
+            power[j] += (entry.real**2 + entry.imag**2) / (1.5 * count)
+    return power
+
+
+@kernel
+def _precision(products: NDArray[Any], paths: NDArray[Any], powers: NDArray[Any]) -> NDArray[np.float64]:
+    """The upper triangle of I + P^(1/2) G P^(1/2), where G holds the paths' inner products."""
+    out, root = np.zeros((len(paths), len(paths))), np.sqrt(powers)
+    for i in range(len(paths)):
+        for j in range(i, len(paths)):
+            out[i, j] = root[i] * root[j] * products[paths[j] - paths[i]]
+        out[i, i] += 1
+    return out
+
+
+@kernel
+def _reweigh(powers: NDArray[Any], means: NDArray[Any], inverse: NDArray[Any]) -> NDArray[np.float64]:
+    """The new powers, from the scaled means (path, 2 * snapshot) and the inverse of `_precision`'s factor."""
+    out = np.empty_like(powers)
+    for j in range(len(powers)):
+        variance = energy = 0.0
+        for k in range(len(powers)):
+            variance += inverse[j, k] ** 2
+        for k in range(means.shape[1]):
+            energy += means[j, k] ** 2
+        out[j] = powers[j] * energy * 2 / (means.shape[1] * max(1 - variance, 1e-9))
+    return out
+
+
+@lru_cache(maxsize=8)
+def _grid(n: int, over: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Phases that refer each frequency to the axis' centre, and the then real inner products by lag."""
+    index = np.arange(over * n)
+    centring = np.exp(1j * np.pi * index * (n - 1) / (over * n))
+    return centring, (fft.fft(np.ones(n), over * n) * centring).real / n

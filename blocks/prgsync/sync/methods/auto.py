@@ -1,0 +1,116 @@
+"""`auto`: trust the neighbouring PRGs as far as the data bears out.
+
+It tries models from the boldest to the most cautious, stops at the first that fits, and
+blends all that it tried:
+
+1. one precoder for the whole band;
+2. one channel behind a rotation per PRG, the paper's model;
+3. a channel that also changes from PRG to PRG, as it does when the precoders span fewer dimensions
+   than the transmit array. The correlation of PRGs n apart is then multiplied by rho^n.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from prgsync.errors import whole_number
+from prgsync.sync.learning.delay_profile import COARSE, FINE, aligned_cells, sharpen
+from prgsync.sync.methods import global_
+from prgsync.sync.methods.stein_blend import Blend
+from prgsync.sync.model.band_filter import Windows, short_windows, widest_windows
+from prgsync.sync.model.coefficients import Model, Score, Solution
+from prgsync.sync.tracking.memory import Memory
+
+_NEAR = 10  # PRGs per window where rho is below 1.
+_ITERATIONS, _ROUGH_ITERATIONS = 30, 2
+_TOLERANCE = 1e-2
+
+
+def auto(model: Model, memory: Memory | None, *, refinements: int = 1) -> Solution:
+    """The method `auto`. A learned prior is refitted `refinements` times to the aligned PRGs."""
+    refinements = whole_number("refinements", refinements, 0, 20)
+    search = _Search(model)
+    if len(model.z) > 1 and not model.learned:
+        search.try_all(widest_windows(model.sites), _ITERATIONS)
+    elif len(model.z) > 1:
+        held = memory is not None and search.try_memory(memory)
+        if not held:
+            search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, leniency=3)
+            # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
+            for done in range(refinements + 2 if refinements and model.sites.is_disturbed else refinements):
+                search.refine(first=not done)
+        if memory is not None:
+            memory.observe(model, search.blend.best, held)
+    return search.blend.solution()
+
+
+class _Search:
+    """The candidates of one input."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.blend = model, Blend(model)
+        # The pose solver goes further with few layers, where its steps are cheap.
+        self.tolerance = _TOLERANCE * min(model.layers / 4, 1) ** 2
+
+    def offer(self, windows: Windows, solution: Solution, wideband: bool = False) -> Score:
+        return self.blend.offer(solution, rho=windows.rho, window=windows.members.shape[1], wideband=wideband)
+
+    def explained_by(self, windows: Windows, iterations: int, accepts: Callable[[Score], bool]) -> bool:
+        """Try models 1 and 2, until the score of one is accepted."""
+        model = self.model
+        if model.sites.tiling.tied or _looks_wideband(model):
+            accepted = accepts(self.offer(windows, global_.tied(model, windows), wideband=True))
+            if accepted or model.sites.tiling.tied:
+                return accepted
+        return accepts(self.offer(windows, global_.solve(model, windows, None, iterations, self.tolerance)))
+
+    def try_memory(self, memory: Memory) -> bool:
+        """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
+        windows = memory.windows(self.model.sites)
+        return windows is not None and self.explained_by(
+            windows, _ITERATIONS, partial(memory.holds, self.model)
+        )
+
+    def try_all(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
+        """Try models 1 and 2, and if both fail, model 3 with rho rising for as long as that helps."""
+        model = self.model
+
+        def fits(score: Score) -> bool:
+            misfit, chance = model.misfit(score)
+            return misfit < 0.1 * leniency * score.freedom + 2.5 * chance
+
+        if self.explained_by(windows, iterations, fits) or model.sites.tiling.tied:
+            return
+        # The ladder ends where the change from PRG to PRG has sunk far below the noise.
+        loss, previous, risk = 0.1, None, np.inf
+        while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > 0.01:
+            windows = short_windows(model.sites, _NEAR, 1 - loss)
+            previous = global_.solve(model, windows, previous, _ITERATIONS, 2 * self.tolerance)
+            score = self.offer(windows, previous)
+            if score.risk > risk + self.model.misfit(score)[1]:
+                break
+            loss, risk = loss / 8, score.risk
+
+    def refine(self, first: bool) -> None:
+        """Try the best candidate again, with the prior refitted to its alignment."""
+        model, best = self.model, self.blend.best
+        if best.report["rho"] < 0.95:  # The PRGs share too little of one channel to learn from.
+            return
+        wideband = best.report["wideband"]
+        resolution = COARSE if first and not wideband else FINE
+        windows = sharpen(model, aligned_cells(model, best), resolution).windows(model.sites)
+        if wideband:
+            solution = global_.tied(model, windows)
+        else:
+            solution = global_.solve(model, windows, best, _ITERATIONS, self.tolerance)
+        # The refit follows the noise too, by a part of a degree of freedom for each direction of the filter.
+        fitted = 0.3 * windows.values.shape[1] / model.single_score.freedom
+        solution.variance = solution.variance + fitted * model.single.variance
+        self.offer(windows, solution, wideband)
+
+
+def _looks_wideband(model: Model) -> bool:
+    """Whether bordering PRGs resemble each other without any rotation."""
+    strongest = model.z[:, np.argmax(model.sites.gain[len(model.z) // 2]), -model.antennas :]
+    return bool(abs(np.vdot(strongest[:-1], strongest[1:])) > 0.2 * np.vdot(strongest, strongest).real)

@@ -1,0 +1,1 @@
+"""PRGs as coefficients, the receive antennas, and filters over many PRGs."""

@@ -1,0 +1,1 @@
+"""What a stream keeps from one input to the next."""

@@ -1,1 +1,0 @@
-"""Array files as NumPy, MATLAB and SigMF tools save them."""

@@ -1,0 +1,55 @@
+import pytest
+
+from prgsync import InputError, Pdsch
+from prgsync.storage.settings import read_pdsch
+
+WANTED = Pdsch(51, 2, prg_rb=4, scs_hz=15e3, dmrs_symbols=(2, 7, 11))
+TOML = "# Zelle für Tests\nn_rb = 51\nlayers = 2\nprg_rb = 4\nscs_hz = 15e3\ndmrs_symbols = [2, 7, 11]\n"
+JSON = '{"n_rb": 51,\n"layers": 2, "prg_rb": 4, "scs_hz": 15000, "dmrs_symbols": [2, 7, 11]}\n'
+
+
+def load(tmp_path, text, encoding="utf-8", **changes):
+    (path := tmp_path / "cell.txt").write_bytes(text.encode(encoding))
+    return read_pdsch(path, **changes)
+
+
+@pytest.mark.parametrize("text", [TOML, JSON, "[pdsch]\n" + TOML, f'{{"note": 1, "pdsch": {JSON}}}'])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_every_encoding_and_line_end_gives_the_same_slot(tmp_path, text, encoding, line_end):
+    assert load(tmp_path, text.replace("\n", line_end), encoding) == WANTED
+
+
+def test_values_as_other_programs_write_them(tmp_path):
+    text = '{"N_RB": 51.0, "layers": "2", "prg-rb": "Wideband", "dmrs_symbols": 2}'
+    assert load(tmp_path, text) == Pdsch(51, 2, "wideband", dmrs_symbols=(2,))
+    assert load(tmp_path, 'n_rb =\xa01\nlayers = 1\ndmrs_symbols = "2, 9"').dmrs_symbols == (2, 9)
+
+
+def test_changes_take_precedence_and_fill_gaps(tmp_path):
+    assert load(tmp_path, "n_rb = 4\nslot = 1", slot=7, layers=2) == Pdsch(4, 2, slot=7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("n_rb = 4\nlayer = 2", "unknown key 'layer'; did you mean layers"),
+        ("n_rb = 4", "does not give layers"),
+        ("n_rb = 4.5\nlayers = 1", "n_rb must be a whole number"),
+        ('n_rb = 4\nlayers = 1\nn_id = "1.000"', "n_id must be a whole number"),
+        ("n_rb = 4\nlayers = true", "layers must be a whole number"),
+        ("n_rb = 4\nlayers = 1\nscs_hz = 30", "scs_hz must be 15e3"),
+        ('{"n_rb": 4, "layers": 1, "n_rb": 5}', "'n_rb' is given twice"),
+        ('{"n_rb": 4,\n"layers": 1,}', "not valid JSON.*line 2"),
+        ('{"n_rb": 4, "layers": 1, "scs_hz": NaN}', "scs_hz must be 15e3"),
+        ("n_rb: 4", "not valid TOML.*line 1"),
+        ("slot = 3\n[pdsch]\nn_rb = 4\nlayers = 1", "slot stands outside"),
+        ('{"a":' * 5000, "not valid JSON"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_mistakes_name_the_file_and_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"cell.txt: .*{message}"):
+        load(tmp_path, text)
