@@ -21,6 +21,8 @@ _EXPORTS = {
     "nr.dmrs": ("dmrs_positions",),
     "receiver.slot_estimation": ("estimate_pdsch",),
     "nr.pdsch": ("Pdsch",),
+    "nr.reserved": ("Reserved",),
+    "nr.schedule": ("Grant", "Schedule"),
     "ofdm": ("OfdmDemodulator", "OfdmModulator"),
     "probes": ("EvmProbe", "MseProbe"),
     "runtime.block": ("Block", "Sink", "Source"),
@@ -49,6 +51,8 @@ if TYPE_CHECKING:
     from prgsync.links import ZmqSink, ZmqSource
     from prgsync.nr.dmrs import dmrs_positions
     from prgsync.nr.pdsch import Pdsch
+    from prgsync.nr.reserved import Reserved
+    from prgsync.nr.schedule import Grant, Schedule
     from prgsync.ofdm import OfdmDemodulator, OfdmModulator
     from prgsync.probes import EvmProbe, MseProbe
     from prgsync.receiver.slot_estimation import estimate_pdsch

@@ -7,7 +7,8 @@ import numpy as np
 from prgsync.checks import require_finite
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 from prgsync.simulation.downlink import Downlink

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from prgsync.checks import pilot_mask
 from prgsync.errors import InputError, whole_number, whole_pair
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
-Kind = Literal["observed", "estimate", "field", "layers", "slot", "equalized", "waveform"]
+Kind = Literal["observed", "estimate", "field", "layers", "slot", "equalized", "waveform", "carrier"]
 
 AXES: Mapping[str, tuple[str, ...]] = {
     "observed": ("symbol", "subcarrier", "rx", "layer"),
@@ -25,6 +26,7 @@ AXES: Mapping[str, tuple[str, ...]] = {
     "slot": ("symbol", "subcarrier", "rx"),
     "equalized": ("symbol", "subcarrier", "layer"),
     "waveform": ("sample", "antenna"),
+    "carrier": ("symbol", "subcarrier", "rx"),
 }
 _SAMPLE_TYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
@@ -38,8 +40,8 @@ class Frame:
         prg: a PRG's size as (symbols, subcarriers). It follows from `pdsch` where that is set.
         kind: "observed" is the input of `estimate`, "slot" that of `estimate_pdsch`, and "estimate"
             their result. "field" is a channel before precoding, "layers" a slot before precoding,
-            "equalized" the recovered layers, and "waveform" a run of time samples. By default
-            "slot" with `pdsch` and "observed" without.
+            "equalized" the recovered layers, "waveform" a run of time samples, and "carrier" a
+            received slot of the whole carrier. By default "slot" with `pdsch` and "observed" without.
         seq: position in the stream, from 0.
         offset: subcarriers of the first PRG that lie before the array.
         pilots: boolean (symbol, subcarrier) mask of the observed cells; all by default.
@@ -102,6 +104,13 @@ class Frame:
         object.__setattr__(self, name, value)
 
     def _check_layout(self) -> None:
+        if self.kind == "carrier" and (
+            self.pdsch is not None or len(self.samples) != SYMBOLS or self.samples.shape[1] % RB_SUBCARRIERS
+        ):
+            raise InputError(
+                f"a frame of kind 'carrier' has {SYMBOLS} symbols, whole RBs of {RB_SUBCARRIERS} subcarriers "
+                f"and no pdsch, but samples has shape {self.samples.shape}"
+            )
         if self.pdsch is not None:
             if not isinstance(self.pdsch, Pdsch):
                 raise InputError(f"pdsch must be a Pdsch, not {type(self.pdsch).__name__}")
@@ -118,7 +127,7 @@ class Frame:
         if self.prg is not None:
             self._set("prg", whole_pair("prg", self.prg))
             self._set("offset", whole_number("offset", self.offset, 0, self.prg[1] - 1))
-        elif self.kind != "waveform":
+        elif self.kind not in ("waveform", "carrier"):
             raise InputError(f"a frame of kind {self.kind!r} needs prg, as (symbols, subcarriers)")
         if self.pilots is not None:
             mask = pilot_mask(self.pilots, self.samples.shape[:2] if self.stride == (1, 1) else None).view()

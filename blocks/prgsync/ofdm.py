@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from prgsync.checks import require_finite
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
-from prgsync.nr.pdsch import MAX_RB, Pdsch
+from prgsync.nr.numerology import MAX_RB
+from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.waveform import Carrier, modulate
 from prgsync.receiver.carrier_offset import Tracker
 from prgsync.receiver.slot_stream import Receiver, Slot

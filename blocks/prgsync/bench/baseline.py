@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy.linalg import toeplitz
 
 from prgsync.nr.dmrs import dmrs_grid
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
 
 class DenseLmmse:

@@ -12,7 +12,8 @@ from prgsync.bench.timing import Contestant, latency, race
 from prgsync.bench.workload import nmse_db, on_samples, slots, statistics, steady_block
 from prgsync.bridges.sionna import baselines as sionna_baselines
 from prgsync.frame import Frame
-from prgsync.nr.pdsch import MAX_RB, Pdsch
+from prgsync.nr.numerology import MAX_RB
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.slot_estimation import estimate_pdsch
 from prgsync.sources import NrSource
 from prgsync.sync.method_names import BUILT_IN

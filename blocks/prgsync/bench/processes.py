@@ -13,7 +13,8 @@ from prgsync.bench.results import Effort, Section
 from prgsync.bench.workload import slots
 from prgsync.errors import PrgsyncError
 from prgsync.files import FileSink
-from prgsync.nr.pdsch import MAX_RB, Pdsch
+from prgsync.nr.numerology import MAX_RB
+from prgsync.nr.pdsch import Pdsch
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 FLAT = 1.02

@@ -14,7 +14,8 @@ from prgsync.cli.options import add_block_arguments, block_values
 from prgsync.errors import ModelWarning
 from prgsync.frame import Frame
 from prgsync.nr.dmrs import dmrs_grid
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.sources import PaperSource
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.links import Receiver, Sender

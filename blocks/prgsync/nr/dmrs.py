@@ -1,8 +1,8 @@
 """PDSCH demodulation reference signals (TS 38.211 7.4.1.1).
 
 Port 1000 + p sends beta * wf[k'] * wt[l'] * r[2n + k'] on subcarrier 4n + 2k' + g (type 1) or
-6n + k' + 2g (type 2), where g is its CDM group and beta = sqrt(cdm_groups). Subcarriers and the
-sequence r count from common RB 0.
+6n + k' + 2g (type 2), where g is its CDM group and beta the DM-RS's amplitude. Subcarriers and the
+sequence r count from the allocation's `reference_rb`.
 """
 
 from functools import lru_cache
@@ -11,9 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
-from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
 _GOLD_WARM_UP = 1600
+# Mapping type B: up to each duration, the later DM-RS symbols for 1, 2 and 3 additional positions.
+_TYPE_B: dict[int, tuple[tuple[int, ...], ...]] = {
+    4: ((), (), ()),
+    7: ((4,), (4,), (4,)),
+    8: ((6,), (3, 6), (3, 6)),
+    10: ((7,), (4, 7), (4, 7)),
+    11: ((8,), (4, 8), (3, 6, 9)),
+    13: ((9,), (5, 9), (3, 6, 9)),
+}
 
 
 def gold(c_init: int, length: int) -> NDArray[np.uint8]:
@@ -42,7 +52,7 @@ def cdm_group(pdsch: Pdsch) -> NDArray[np.int64]:
 
 
 def _sequence_index(pdsch: Pdsch) -> NDArray[np.int64]:
-    k = RB_SUBCARRIERS * pdsch.first_rb + np.arange(pdsch.subcarriers)
+    k = RB_SUBCARRIERS * (pdsch.first_rb - pdsch.reference_rb) + np.arange(pdsch.subcarriers)
     return k // 2 if pdsch.dmrs_type == 1 else 2 * (k // 6) + k % 2
 
 
@@ -60,11 +70,11 @@ def sequence(pdsch: Pdsch) -> NDArray[np.complex64]:
 def cover(pdsch: Pdsch) -> NDArray[np.float64]:
     """beta * wf * wt of each port, 0 where it is silent: (DM-RS symbol, subcarrier, layer)."""
     groups = pdsch.dmrs_type + 1
-    port = np.arange(pdsch.layers)
+    port = np.array(pdsch.layer_ports)
     along_frequency = (-1.0) ** np.outer(_sequence_index(pdsch) % 2, port % 2)
     along_time = (-1.0) ** np.outer(np.arange(len(pdsch.dmrs_symbols)) % 2, port >= 2 * groups)
-    used = cdm_group(pdsch)[:, None] == port // 2 % groups
-    return np.sqrt(pdsch.cdm_groups) * along_time[:, None] * along_frequency * used
+    used = (cdm_group(pdsch)[:, None] == port // 2 % groups) & allocated_subcarriers(pdsch)[:, None]
+    return pdsch.dmrs_amplitude * along_time[:, None] * along_frequency * used
 
 
 def dmrs_grid(pdsch: Pdsch) -> NDArray[np.complex64]:
@@ -74,26 +84,56 @@ def dmrs_grid(pdsch: Pdsch) -> NDArray[np.complex64]:
     return grid
 
 
+def allocated_subcarriers(pdsch: Pdsch) -> NDArray[np.bool_]:
+    """The subcarriers of the allocated RBs: (subcarrier,)."""
+    blocks = np.ones(pdsch.n_rb, bool)
+    blocks[np.array(pdsch.skip_rb, int) - pdsch.first_rb] = False
+    return blocks.repeat(RB_SUBCARRIERS)
+
+
+def allocated_cells(pdsch: Pdsch) -> NDArray[np.bool_]:
+    """The cells on the allocated symbols and RBs: (14, subcarrier)."""
+    mask = np.zeros((SYMBOLS, pdsch.subcarriers), bool)
+    mask[pdsch.symbols.start : pdsch.symbols.stop] = allocated_subcarriers(pdsch)
+    return mask
+
+
 def data_mask(pdsch: Pdsch) -> NDArray[np.bool_]:
     """The cells that carry data: (14, subcarrier)."""
-    mask = np.ones((SYMBOLS, pdsch.subcarriers), bool)
-    mask[list(pdsch.dmrs_symbols)] = cdm_group(pdsch) >= pdsch.cdm_groups
+    mask = allocated_cells(pdsch)
+    mask[list(pdsch.dmrs_symbols)] &= cdm_group(pdsch) >= pdsch.cdm_groups
+    blocks = np.arange(pdsch.n_rb)
+    for cells in pdsch.reserved:
+        taken = blocks if cells.rb is None else blocks[np.isin(pdsch.first_rb + blocks, cells.rb)]
+        mask.reshape(SYMBOLS, -1, RB_SUBCARRIERS)[
+            np.ix_(np.array(cells.symbols, int), taken, np.array(cells.subcarriers, int))
+        ] = False
     return mask
 
 
 def dmrs_positions(
-    additional: int = 1, *, first: int = 2, duration: int = SYMBOLS, double: bool = False
+    additional: int = 1,
+    *,
+    first: int = 2,
+    duration: int = SYMBOLS,
+    double: bool = False,
+    mapping: str = "A",
 ) -> tuple[int, ...]:
-    """`dmrs_symbols` for mapping type A (TS 38.211 tables 7.4.1.1.2-3 and -4).
+    """`dmrs_symbols` from the standard's parameters (TS 38.211 tables 7.4.1.1.2-3 and -4).
 
     Args:
         additional: dmrs-AdditionalPosition, 0 to 3 (0 or 1 for double-symbol DM-RS).
-        first: dmrs-TypeA-Position, 2 or 3.
-        duration: symbols from the start of the slot to the end of the PDSCH.
+        first: the first DM-RS symbol: dmrs-TypeA-Position, 2 or 3, or the PDSCH's start for type B.
+        duration: symbols to the end of the PDSCH, from the slot's start for type A and its own for type B.
         double: whether each position takes two symbols.
+        mapping: the mapping type, "A" or "B".
     """
-    first = whole_number("first", first, 2, 3)
+    if mapping not in ("A", "B"):
+        raise InputError(f"mapping must be 'A' or 'B', not {mapping!r}")
     additional = whole_number("additional", additional, 0, 1 if double else 3)
+    if mapping == "B":
+        return _type_b_positions(additional, first, duration, double)
+    first = whole_number("first", first, 2, 3)
     duration = whole_number("duration", duration, first + 1 + double, SYMBOLS)
     if additional == 3 and first == 3:
         raise InputError("three additional DM-RS positions need the first DM-RS on symbol 2")
@@ -109,3 +149,14 @@ def dmrs_positions(
     if duration < 13:
         return first, *[(9,), (6, 9), (5, 8, 11)][additional - 1]
     return first, *[(11,), (7, 11), (5, 8, 11)][additional - 1]
+
+
+def _type_b_positions(additional: int, first: int, duration: int, double: bool) -> tuple[int, ...]:
+    shortest = 5 if double else 2
+    first = whole_number("first", first, 0, SYMBOLS - shortest)
+    duration = whole_number("duration", duration, shortest, min(SYMBOLS - 1, SYMBOLS - first))
+    if double:
+        later = [] if duration < 8 or not additional else [5 if duration < 10 else 7 if duration < 12 else 8]
+        return tuple(first + symbol + step for symbol in (0, *later) for step in (0, 1))
+    longest = min(length for length in _TYPE_B if length >= duration)
+    return tuple(first + symbol for symbol in (0, *((), *_TYPE_B[longest])[additional]))

@@ -17,7 +17,8 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
 MAX_FFT_SIZE = 16384
 _FFT_STEP = 128  # The prefixes are whole samples only for multiples of this.

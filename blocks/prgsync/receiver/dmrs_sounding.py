@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.nr import dmrs
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver import dmrs_kernels
 from prgsync.receiver.dmrs_layout import locate
 from prgsync.sync.kernels import batch

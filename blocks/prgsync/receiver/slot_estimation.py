@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from prgsync.checks import numeric_array, require_finite
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs_sounding import SlotSounding
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import Problem

@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any
 
 from prgsync.checks import MAX_LAYERS
-from prgsync.nr.pdsch import MAX_RB, SUBCARRIER_SPACINGS_HZ, Pdsch
+from prgsync.nr.numerology import MAX_RB, SUBCARRIER_SPACINGS_HZ
+from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.params import REQUIRED, Param
 
 _LABELS: dict[str, dict[str, Any]] = {
@@ -29,4 +30,5 @@ PDSCH_PARAMS = {
         **_LABELS[field.name],
     )
     for field in dataclasses.fields(Pdsch)
+    if field.name in _LABELS
 }

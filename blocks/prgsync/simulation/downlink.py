@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import Noise, Purpose, generator
 from prgsync.simulation.line_spectra import Spectrum, lag_sums
 from prgsync.simulation.precoding import Precoding

@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import j0
 
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import Purpose, covariance_root, gaussian, generator
 from prgsync.simulation.line_spectra import Spectrum
 from prgsync.simulation.profiles import Profile

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.nr.codebook import type1_codebook
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import haar
 from prgsync.simulation.response import Response
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.line_spectra import Spectrum
 
 ENSEMBLE_DRAWS = 128

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.nr.dmrs import data_mask, dmrs_grid
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import levels
 
 

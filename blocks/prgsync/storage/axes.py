@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.frame import AXES
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.storage.stored import Stored, complex_parts
 
 FRAME, IQ, UNUSED = "frame", "iq", "_"

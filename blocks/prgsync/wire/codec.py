@@ -168,7 +168,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
 
 @lru_cache(256)
 def _write_pdsch(pdsch: Pdsch) -> pmt.Serialized:
-    return pmt.Serialized(dataclasses.asdict(pdsch) | {"dmrs_symbols": _s32(pdsch.dmrs_symbols)})
+    return pmt.Serialized(pdsch.stated() | {"dmrs_symbols": _s32(pdsch.dmrs_symbols)})
 
 
 @lru_cache(256)

@@ -12,7 +12,8 @@ from scipy.linalg import toeplitz
 from prgsync.bridges.sionna.grid import resource_grid, sionna_phy
 from prgsync.errors import InputError
 from prgsync.nr.dmrs import sequence
-from prgsync.nr.pdsch import RB_SUBCARRIERS, SYMBOLS, Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
 MAX_LMMSE_RB = 16  # Sionna's LMMSE estimator takes gigabytes for a band of 48 RB
 _BATCH = 16

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from prgsync.bridges.sionna.grid import sionna_phy
 from prgsync.channels import SlotChannel
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.params import param
 from prgsync.simulation.draws import Purpose, generator
 from prgsync.simulation.line_spectra import Spectrum

@@ -6,7 +6,8 @@ import numpy as np
 
 from prgsync.bridges.sionna.grid import pilots, sionna_phy
 from prgsync.errors import InputError
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.slot_estimation import estimate_pdsch
 from prgsync.sync.prior import Prior
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, PrgsyncError
 from prgsync.nr.dmrs import data_mask, dmrs_grid
-from prgsync.nr.pdsch import SYMBOLS, Pdsch
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 
 
 def sionna_phy() -> Any:
