@@ -1,0 +1,207 @@
+"""A schedule from a file of one allocation per line, or from a gNB's log."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from itertools import accumulate, chain, pairwise
+from pathlib import Path
+from typing import Any
+
+from prgsync.errors import InputError, whole_number
+from prgsync.nr.numerology import slots_per_frame
+from prgsync.nr.pdsch import FIELDS, Pdsch, rb_fields
+from prgsync.nr.qam import levels
+from prgsync.nr.schedule import Schedule
+from prgsync.storage.detect import reading
+from prgsync.storage.documents import parse_json, plain_value
+from prgsync.storage.gnb_logs import is_log_line, read_log
+from prgsync.storage.notation import parse_numbers, parse_reserved
+from prgsync.storage.numbered_grants import SFN_PERIOD, NumberedGrant, NumberedSchedule, radio_frames
+from prgsync.storage.outputs import AnyPath
+
+_KEYS = (*FIELDS, "rb", "sfn", "modulation", "rnti", "period")
+_LISTS = ("dmrs_symbols", "skip_rb", "ports", "rb")
+_KEY = re.compile(r"([A-Za-z][\w-]*)\s*=")
+_COMMENT = re.compile(r'^"?#.*|(?:^|\s)(?:#|//|%).*')
+
+Row = tuple[int, dict[str, Any]]
+
+
+def read_schedule(
+    path: AnyPath,
+    *,
+    bwp_first_rb: int = 0,
+    bwp_rb: int | None = None,
+    vrb_bundle: int | None = None,
+    **pdsch_defaults: Any,
+) -> Schedule:
+    """Read a schedule, telling its format from the content.
+
+    A file of allocations has one on each line: as `key=value`, as a JSON object, or as CSV under a
+    header. The keys are the fields of `Pdsch`, and optionally `rb` for any set of common RBs, `sfn`,
+    `modulation` and `rnti`. `period` makes the schedule repeat after that many slots. Without `sfn`,
+    slot numbers may count on past the radio frame; if none does, a falling one begins the next frame.
+
+    A log is that of an srsRAN Project, OCUDU or OAI gNB. Lines of a PDSCH that cannot be read are
+    named in a warning.
+
+    Args:
+        bwp_first_rb: the common RB from which a log's RBs count, where it does not say.
+        bwp_rb: the width of that bandwidth part.
+        vrb_bundle: 2 or 4 if the gNB interleaves its users' RBs, which no log says.
+        pdsch_defaults: fields of `Pdsch` for the lines that lack them. For a log, `reference_rb` is
+            CORESET 0's lowest RB, and `prg_rb` holds for all lines.
+    """
+    if unknown := sorted(pdsch_defaults.keys() - set(FIELDS)):
+        raise InputError(_unknown(unknown[0], FIELDS))
+    defaults = {name: value for name, value in pdsch_defaults.items() if name != "slot" and value is not None}
+    path = Path(path).expanduser()
+    with reading(path), path.open("rb") as file:
+        lines, head = _lines(file), []
+        for line in lines:
+            head.append(line)
+            if is_log_line(_COMMENT.sub("", line)):
+                part: dict[str, Any] = {
+                    "bwp_first_rb": bwp_first_rb,
+                    "bwp_rb": bwp_rb,
+                    "vrb_bundle": vrb_bundle,
+                }
+                return NumberedSchedule(read_log(chain(head, lines), str(path), defaults, **part))
+        return _schedule(list(_rows(head)), defaults)
+
+
+def _lines(file: io.BufferedReader) -> Iterator[str]:
+    """The lines in any encoding that `read_text` takes, one at a time, since logs are long."""
+    head = file.peek(256)[:256]
+    encoding = json.detect_encoding(head)
+    if "\0" in head.decode(encoding, "replace"):
+        raise InputError("it is not text, as a schedule or a gNB's log is")
+    for line in io.TextIOWrapper(file, encoding, errors="replace"):
+        yield line.replace("\N{NO-BREAK SPACE}", " ").strip("\ufeff\x1a\0\n")
+
+
+def _unknown(key: str, known: tuple[str, ...]) -> str:
+    close = get_close_matches(key, known, 1)
+    return f"unknown key {key[:40]!r}; " + (
+        f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+    )
+
+
+def _rows(lines: Iterable[str]) -> Iterator[Row]:
+    """The number and the values of each line that has any."""
+    header: list[str] = []
+    delimiter = ""
+    for number, line in enumerate(lines, 1):
+        text = _COMMENT.sub("", line)
+        if not text.strip(' \t,;"[]') or text.lower().startswith("sep="):
+            continue
+        try:
+            if header:
+                cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+                if any(map(str.strip, cells[len(header) :])) or len(cells) < len(header):
+                    raise InputError(f"it has {len(cells)} cells, but the header {len(header)}")
+                yield number, _typed(pair for pair in zip(header, cells, strict=False) if pair[1].strip())
+            elif text.lstrip(" \t[").startswith("{"):
+                yield number, _typed(parse_json(text.strip(" \t[],")).items())
+            elif "=" in text:
+                lead, *words = _KEY.split(text)
+                if lead.strip():
+                    raise InputError(f"{lead.strip()[:40]!r} is no key=value")
+                yield number, _typed(zip(words[::2], (w.strip(" \t,;\"'") for w in words[1::2]), strict=True))
+            else:
+                delimiter = max(",;\t|", key=text.count)
+                header = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+                while header and not header[-1].strip():
+                    header.pop()
+                if "slot" not in map(_key, header):
+                    raise InputError(
+                        "expected key=value, a JSON object or a CSV header with slot, or the log of an "
+                        f"srsRAN or OAI gNB, not {text[:60]!r}"
+                    )
+        except (InputError, csv.Error) as error:
+            raise InputError(f"line {number}: {error}") from None
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[-\s]", "_", text.strip().lower())
+
+
+def _typed(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for text, value in pairs:
+        key = _key(text)
+        if key not in _KEYS:
+            raise InputError(_unknown(key, _KEYS))
+        if key in values:
+            raise InputError(f"{key} is given twice")
+        values[key] = None if plain_value(value) in (None, "none") else _value(key, value)
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _value(key: str, value: Any) -> Any:
+    if key in _LISTS:
+        if isinstance(value, str):
+            return parse_numbers(value)
+        return tuple(map(plain_value, value if isinstance(value, list) else [value]))
+    if not isinstance(value, str):
+        return plain_value(value)
+    if key == "reserved":
+        return parse_reserved(value)
+    if key == "modulation":
+        return value.strip().upper()
+    if key == "rnti" and re.fullmatch(r"0x[0-9a-f]+", value.strip().lower()):
+        return int(value, 16)
+    return plain_value(value)
+
+
+def _schedule(rows: list[Row], defaults: Mapping[str, Any]) -> Schedule:
+    periods = [row.pop("period") for _, row in rows if "period" in row]
+    if any(period != periods[0] for period in periods):
+        raise InputError("it gives several periods")
+    rows = [(number, row) for number, row in rows if row]
+    numbered = any("sfn" in row for _, row in rows)
+    grants = []
+    for number, row in rows:
+        try:
+            grants.append(_grant(row, defaults, numbered))
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+    if not grants:
+        raise InputError("it holds no allocation")
+    period = whole_number("period", periods[0], 1) if periods else None
+    slots = grants[0].pdsch.slots_per_frame
+    indices = [grant.slot_index for grant in grants]
+    frames: Iterable[int] = [0] * len(grants)
+    if numbered:
+        frames = radio_frames((row["sfn"] for _, row in rows), SFN_PERIOD // 2)
+    elif max(indices) < slots and (period is None or period > slots):
+        frames = accumulate((late < early for early, late in pairwise(indices)), initial=0)
+    grants = [
+        grant._replace(slot_index=grant.slot_index + frame * slots)
+        for grant, frame in zip(grants, frames, strict=True)
+    ]
+    # Users of one slot may share RBs, but a line that stands twice is one allocation.
+    return NumberedSchedule(list(dict.fromkeys(grants)), period, numbered=numbered)
+
+
+def _grant(row: Mapping[str, Any], defaults: Mapping[str, Any], numbered: bool) -> NumberedGrant:
+    """The grant of one line, with its slot as written."""
+    fields = {**defaults, **{key: value for key, value in row.items() if key in FIELDS}}
+    if "rb" in row:
+        if row.keys() & {"first_rb", "n_rb", "skip_rb"}:
+            raise InputError("give either rb, or first_rb, n_rb and skip_rb")
+        fields |= rb_fields(row["rb"])
+    needed = ("slot", "n_rb", "layers", *["sfn"] * numbered)
+    if missing := [key for key in needed if key not in fields and key not in row]:
+        raise InputError(f"it does not give {' or '.join(missing)}")
+    last = slots_per_frame(fields.get("scs_hz", Pdsch.scs_hz)) - 1
+    index = whole_number("slot", fields.pop("slot"), 0, last if numbered else None)
+    if numbered:
+        whole_number("sfn", row["sfn"], 0, SFN_PERIOD - 1)
+    if "modulation" in row:
+        levels(row["modulation"])
+    rnti = whole_number("rnti", row["rnti"], 0, 0xFFFF) if "rnti" in row else None
+    return NumberedGrant(index, Pdsch(**fields), row.get("modulation"), rnti)
