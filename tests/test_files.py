@@ -170,6 +170,6 @@ def test_a_note_is_refused_if_newer_and_ignored_if_stale(tmp_path):
         saved = dict(file)
     np.savez(path, **saved | {"samples": saved["samples"][0]})
     np.testing.assert_array_equal(samples(path, prg=(3, 4)), saved["samples"][:1])
-    np.savez(path, **saved | {"prgsync": json.dumps({"version": 2})})
-    with pytest.raises(InputError, match="layout version 2; this prgsync reads 1"):
+    np.savez(path, **saved | {"prgsync": json.dumps({"version": 3})})
+    with pytest.raises(InputError, match="layout version 3; this prgsync reads 1"):
         read(path)

@@ -6,21 +6,25 @@ from pathlib import Path
 
 from prgsync.errors import InputError
 from prgsync.frame import AXES, Frame
+from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, SUBCARRIER_SPACINGS_HZ
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Sink, Source
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.storage import recording
 from prgsync.storage.detect import companions, is_recording, reading
+from prgsync.storage.headerless import SAMPLE_TYPES
 from prgsync.storage.outputs import check_output
 from prgsync.storage.reader import ArrayReader, check_agreement
-from prgsync.storage.writer import ArrayWriter, output_paths
+from prgsync.storage.writer import WITH_VARIABLES, ArrayWriter, output_paths
+from prgsync.wire.limits import MAX_AXIS
 
 
 class FileSource(Source):
-    """Read frames from a .prgs recording, or from a .npy, .npz, MATLAB .mat or SigMF file.
+    """Read frames from a .prgs recording, a .npy, .npz, MATLAB .mat or SigMF file, or headerless samples.
 
-    What FileSink wrote needs only its path, except .npy. For other files give `prg` for channel grids
-    ("observed"), `pdsch` for received slots ("slot"), or neither for time samples in SigMF ("waveform").
+    What FileSink wrote needs only its path, except .npy, and so do time samples ("waveform") in SigMF or
+    such as .cf32 and .sc16, and a .mat file with MATLAB's carrier and pdsch structs. For other files give
+    `prg` for channel grids ("observed"), `pdsch` for received slots ("slot"), or the kind "carrier".
     """
 
     path: str | Path = param(REQUIRED, "File to read")
@@ -32,11 +36,32 @@ class FileSource(Source):
     pilots: str = param("", "Variable or file that holds the mask of observed cells")
     shape: tuple[int, ...] | None = param(None, "Shape of samples that are stored flat; one length may be -1")
     kind: str = param("auto", "Kind of the frames", choices=("auto", *AXES))
+    sample_type: str = param(
+        "auto", "Type of headerless samples; by default the file's ending", choices=("auto", *SAMPLE_TYPES)
+    )
+    antennas: int = param(1, "Antennas interleaved in a headerless file", low=1, high=MAX_AXIS["antenna"])
+    more_paths: tuple[str | Path, ...] = param((), "Files of time samples with the further antennas")
+    scs_hz: float | None = param(
+        None,
+        "Subcarrier spacing of a whole carrier; by default 30e3",
+        unit="Hz",
+        choices=SUBCARRIER_SPACINGS_HZ,
+    )
+    slot: int | None = param(None, "Number of a whole carrier's first slot; by default 0", low=0)
+    carrier_rb: int | None = param(
+        None, "Width of a whole carrier from which to cut pdsch", unit="RB", low=1, high=MAX_RB
+    )
+    carrier_first_rb: int | None = param(
+        None, "Common RB at which a whole carrier begins; by default 0", low=0, high=MAX_FIRST_RB
+    )
 
     @property
     def reads(self) -> tuple[Path, ...]:
         """The files that no block may write."""
-        return *companions(Path(self.path).expanduser()), *([Path(self.pilots)] if self.pilots else [])
+        files = [
+            file for path in (self.path, *self.more_paths) for file in companions(Path(path).expanduser())
+        ]
+        return *files, *([Path(self.pilots)] if self.pilots else [])
 
     def work(self) -> Iterator[Frame]:
         with self.open() as (frames, _):
@@ -63,7 +88,16 @@ class FileSource(Source):
             if reader is not None:
                 yield from reader
                 return
-            for name in ("axes", "variable", "offset", "pilots", "shape"):
+            for name in (
+                "axes",
+                "variable",
+                "offset",
+                "pilots",
+                "shape",
+                "sample_type",
+                "antennas",
+                "more_paths",
+            ):
                 if getattr(self, name) != self.params[name].default:
                     raise InputError(f"a recording holds its own layout; leave out {name}")
             for frame in recording.read_recording(path):
@@ -76,13 +110,15 @@ class FileSource(Source):
 class FileSink(Sink):
     """Write frames to a .prgs recording, or gather them in a .npy, .npz, MATLAB .mat or SigMF file.
 
-    A recording keeps every field of every frame and survives a kill. The other formats take frames of
-    one layout, and appear when the run ends, with the frames so far if it was cut short.
+    A recording keeps every field of every frame and survives a kill. The other formats appear when the run
+    ends, with the frames so far if it was cut short. In .npz and .mat the allocation may change from frame
+    to frame; the rest take one layout. Time samples can also go to a headerless file, such as .cf32.
     """
 
     path: str | Path = param(REQUIRED, "File to write; its ending selects the format")
     overwrite: bool = param(False, "Replace a file that exists")
     axes: str = param("", "The axes to store in order, such as subcarrier,symbol,rx,layer,frame")
+    received: bool = param(False, "Also store the grid that each estimate was made from")
 
     @property
     def writes(self) -> tuple[Path, ...]:
@@ -97,6 +133,8 @@ class FileSink(Sink):
             check_output(path, overwrite=self.overwrite)
         if self.axes and self._records:
             raise InputError("a recording has its own order of axes; leave out axes")
+        if self.received and not self._records and self.writes[0].suffix.lower() not in WITH_VARIABLES:
+            raise InputError(f"{self.path} cannot hold the received grid; .npz, .mat and .prgs files can")
 
     def work(self, frame: Frame) -> None:
         self._open().write(frame)
@@ -125,7 +163,7 @@ class FileSink(Sink):
             self._writer = (
                 recording.Recorder(path, self.overwrite)
                 if self._records
-                else ArrayWriter(path, self.overwrite, self.axes)
+                else ArrayWriter(path, self.overwrite, self.axes, self.received)
             )
         return self._writer
 

@@ -200,7 +200,7 @@ BAD = {
     "before 3.8.3": pmt.dumps(pmt.Pair(pmt.Pair(pmt.Pair("a", 1), None), GRID)),
     "no key 'shape'": pmt.dumps(pmt.Pair(None, GRID)),
     "needs prg": pmt.dumps(pmt.Pair({"shape": s32(2, 4, 1, 1)}, GRID)),
-    "version 2": pdu(GRID, prgsync_version=2),
+    "version 3": pdu(GRID, prgsync_version=3),
     "does not fit the shape": pdu(GRID, shape=s32(2**31 - 1, 2**31 - 1, 1, 1)),
     r"shape \(-2, -4": pdu(GRID, shape=s32(-2, -4, 1, 1)),
     "must have the axes": pdu(GRID, shape=s32(2, 4)),

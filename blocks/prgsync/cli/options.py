@@ -10,20 +10,24 @@ from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import BlockBase
 from prgsync.runtime.params import REQUIRED, Param
-from prgsync.runtime.pdsch_params import PDSCH_PARAMS
-from prgsync.runtime.text import format_value, has_text_form, parse_value
+from prgsync.runtime.pdsch_params import PDSCH_PARAMS, pdsch_params
+from prgsync.runtime.text import format_value, has_text_form, notation_of, parse_value
 
 
 def add_block_arguments(
     parser: argparse.ArgumentParser, cls: type[BlockBase], skip: Collection[str] = ()
 ) -> None:
-    """Add a flag for each parameter that text can express. A flag that is not given sets no attribute."""
+    """Add a flag for each parameter that text can express. A flag that is not given sets no attribute.
+
+    A parameter with the name of a field of the block's `Pdsch` shares that field's flag.
+    """
+    shared = _shared(cls, skip)
     for name, declared in cls.params.items():
         if name in skip:
             continue
         if Pdsch in declared.types:
             add_pdsch_arguments(parser, declared.default if isinstance(declared.default, Pdsch) else None)
-        elif has_text_form(declared.annotation):
+        elif has_text_form(declared.annotation) and name not in shared:
             _add_flag(parser, declared)
 
 
@@ -37,7 +41,7 @@ def block_values(
             continue
         if Pdsch in declared.types:
             base = declared.default if isinstance(declared.default, Pdsch) else None
-            if (pdsch := pdsch_value(args, base)) is not None:
+            if (pdsch := pdsch_value(args, base, _shared(cls, skip))) is not None:
                 values[name] = pdsch
         elif name in args:
             values[name] = getattr(args, name)
@@ -47,25 +51,37 @@ def block_values(
 def add_pdsch_arguments(parser: argparse.ArgumentParser, default: Pdsch | None = None) -> None:
     """Add one flag for each field of `Pdsch`. The help shows the values of `default`."""
     group = parser.add_argument_group("PDSCH configuration")
-    for name, declared in PDSCH_PARAMS.items():
-        value = getattr(default, name, None if declared.default is REQUIRED else declared.default)
-        _add_flag(group, dataclasses.replace(declared, default=value))
+    for declared in (pdsch_params(default) if default else PDSCH_PARAMS).values():
+        _add_flag(
+            group, dataclasses.replace(declared, default=None) if declared.default is REQUIRED else declared
+        )
 
 
-def pdsch_value(args: argparse.Namespace, base: Pdsch | None = None) -> Pdsch | None:
-    """`base` with the fields that flags gave. Without a base, None if they gave no field."""
+def pdsch_value(
+    args: argparse.Namespace, base: Pdsch | None = None, shared: Collection[str] = ()
+) -> Pdsch | None:
+    """`base` with the fields that flags gave. Without a base, None if they gave only `shared` ones."""
     given = {name: getattr(args, name) for name in PDSCH_PARAMS if name in args}
     if base is not None:
         return base.replace(**given)
-    if given and not given.keys() >= {"n_rb", "layers"}:
+    if given.keys() <= set(shared):
+        return None
+    if not given.keys() >= {"n_rb", "layers"}:
         raise InputError("a PDSCH configuration needs both --n-rb and --layers")
-    return Pdsch(**given) if given else None
+    return Pdsch(**given)
+
+
+def _shared(cls: type[BlockBase], skip: Collection[str]) -> set[str]:
+    names = cls.params.keys() - set(skip)
+    return names & PDSCH_PARAMS.keys() if any(Pdsch in cls.params[name].types for name in names) else set()
 
 
 def _add_flag(parser: Any, declared: Param) -> None:
     text = declared.description + (f", in {declared.unit}" if declared.unit else "")
     if declared.options:
         text += ": " + ", ".join(map(format_value, declared.options))
+    elif notation := notation_of(declared.annotation):
+        text += f": {notation}"
     if declared.default not in (REQUIRED, None, "", ()):
         text += f" (default: {format_value(declared.default)})"
     how: dict[str, Any] = {"type": partial(_convert, declared)}

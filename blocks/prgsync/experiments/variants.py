@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from prgsync.errors import InputError
+from prgsync.errors import InputError, ranges
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import BlockBase, Sink
 from prgsync.runtime.flowgraph import Flowgraph
 from prgsync.runtime.params import Param
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.runtime.text import format_value, parse_value
+from prgsync.storage.notation import format_reserved
 
 BASELINE = "single"
 
@@ -64,7 +65,7 @@ def set_parameters(graph: Flowgraph, settings: Mapping[str, str]) -> dict[str, s
     for key, text in settings.items():
         for block, holder, declared in _targets(graph, key):
             value = parse_value(key, declared.annotation, text)
-            standard[key] = format_value(value)
+            standard[key] = _spelling(declared, value)
             if holder:
                 allocations.setdefault((block, holder), {})[declared.name] = value
             else:
@@ -88,6 +89,13 @@ def set_seed(graph: Flowgraph, seed: int) -> None:
     different = list(dict.fromkeys(given))
     for block, old in zip(seeded, given, strict=True):
         block.seed = len(different) * seed + different.index(old)
+
+
+def _spelling(declared: Param, value: Any) -> str:
+    """Stored sweeps know their points by this text, so that of a released parameter must not change."""
+    if declared is PDSCH_PARAMS["skip_rb"]:
+        return ranges(sorted(set(value))) or "none"
+    return format_reserved(value) if declared is PDSCH_PARAMS["reserved"] else format_value(value)
 
 
 def _targets(graph: Flowgraph, key: str) -> list[tuple[BlockBase, str | None, Param]]:

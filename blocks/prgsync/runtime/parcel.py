@@ -4,7 +4,6 @@ Both ends are this program on this machine, so arrays keep their byte order and 
 arrive. The single PDU of the wire format would copy every array twice at every block.
 """
 
-import dataclasses
 import sys
 from functools import lru_cache
 from typing import Any
@@ -17,9 +16,18 @@ from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.pdsch import Pdsch
 from prgsync.wire import pmt
+from prgsync.wire.allocations import pdsch_from_wire, pdsch_to_wire
 from prgsync.wire.meta import from_wire, to_wire
 
-_pdsch = lru_cache(256)(Pdsch)
+
+@lru_cache(256)
+def _pdsch_bytes(pdsch: Pdsch) -> NDArray[np.uint8]:
+    return np.frombuffer(pmt.dumps(pdsch_to_wire(pdsch)), np.uint8)
+
+
+@lru_cache(256)
+def _pdsch(data: bytes) -> Pdsch:
+    return pdsch_from_wire(pmt.loads(data))
 
 
 def pack(frame: Frame) -> list[Any]:
@@ -27,7 +35,7 @@ def pack(frame: Frame) -> list[Any]:
     fields = {name: value for name, value in vars(frame).items() if value is not None}
     arrays = {name: fields.pop(name) for name, value in list(fields.items()) if isinstance(value, np.ndarray)}
     if frame.pdsch:
-        fields["pdsch"] = tuple(getattr(frame.pdsch, field.name) for field in dataclasses.fields(Pdsch))
+        fields["pdsch"] = _pdsch_bytes(frame.pdsch)
     layouts = [(name, array.dtype.char, array.shape) for name, array in arrays.items()]
     try:
         header = pmt.dumps([fields | {"meta": to_wire(frame.meta)}, layouts])
@@ -43,7 +51,7 @@ def unpack(parts: list[zmq.Frame]) -> Frame:
         array = np.frombuffer(part, dtype).reshape(shape)  # type: ignore[call-overload]
         fields[name] = array if array.flags.aligned else array.copy()
     if "pdsch" in fields:
-        fields["pdsch"] = _pdsch(*fields["pdsch"])
+        fields["pdsch"] = _pdsch(fields["pdsch"].tobytes())
     return Frame(**fields | {"meta": from_wire(fields["meta"]) or {}})
 
 

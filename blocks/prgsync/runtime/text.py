@@ -1,6 +1,6 @@
 """Parameter values to and from text, by their type annotations. Nothing is evaluated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -8,6 +8,8 @@ from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
 from prgsync.errors import InputError
+from prgsync.nr.reserved import Reserved
+from prgsync.storage.notation import RESERVED_FORM, format_reserved, parse_numbers, parse_reserved
 
 _TRUTH = {
     "true": True,
@@ -20,6 +22,10 @@ _TRUTH = {
     "0": False,
 }
 _WORDS = {NoneType: "none", bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_NOTATIONS: dict[Any, tuple[Callable[[str], Any], str]] = {
+    tuple[int, ...]: (parse_numbers, "whole numbers or ranges, such as 0,2,4-9"),
+    tuple[Reserved, ...]: (parse_reserved, RESERVED_FORM),
+}
 
 
 def parse_value(name: str, annotation: Any, text: str) -> Any:
@@ -28,19 +34,22 @@ def parse_value(name: str, annotation: Any, text: str) -> Any:
     "none" is None, a sequence is separated by commas, and text is tried last among alternatives.
     """
     kinds = _alternatives(annotation)
+    cause = ""
     for kind in kinds:
         try:
-            return _parse(kind, text)
-        except (ValueError, KeyError):
-            continue
+            return _NOTATIONS[kind][0](text) if kind in _NOTATIONS else _parse(kind, text)
+        except (ValueError, KeyError) as error:
+            cause = f" ({error})" if kind in _NOTATIONS else cause
     if not has_text_form(annotation):
         raise InputError(f"{name} can only be set from Python")
-    raise InputError(f"{name} must be {' or '.join(map(_describe, kinds))}, not {text!r}")
+    raise InputError(f"{name} must be {' or '.join(map(_describe, kinds))}, not {text!r}{cause}")
 
 
 def format_value(value: Any) -> str:
     """The text that `parse_value` reads back as `value`."""
     if isinstance(value, tuple | list):
+        if value and all(isinstance(item, Reserved) for item in value):
+            return format_reserved(value)
         return ",".join(map(format_value, value))
     if isinstance(value, float):
         return f"{value:g}" if float(f"{value:g}") == value else repr(value)
@@ -50,6 +59,11 @@ def format_value(value: Any) -> str:
 def has_text_form(annotation: Any) -> bool:
     """Whether a value other than None of this type can be written as text."""
     return any(kind is not NoneType for kind in _alternatives(annotation))
+
+
+def notation_of(annotation: Any) -> str:
+    """How a value of this type is written, if it has a notation of its own."""
+    return next((_NOTATIONS[kind][1] for kind in _alternatives(annotation) if kind in _NOTATIONS), "")
 
 
 def _alternatives(annotation: Any) -> list[Any]:
@@ -80,6 +94,8 @@ def _parse(kind: Any, text: str) -> Any:
 
 def _describe(kind: Any) -> str:
     plain, inner = get_origin(kind) or kind, get_args(kind)
+    if kind in _NOTATIONS:
+        return _NOTATIONS[kind][1]
     if plain is Literal:
         return " or ".join(map(str, inner))
     if plain is tuple and inner and ... not in inner:

@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.frame import AXES
-from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.storage.stored import Stored, complex_parts
 
 FRAME, IQ, UNUSED = "frame", "iq", "_"
 CHUNK_SAMPLES = 2**15
+SIDE_GRIDS = {"truth": "estimate", "received": "slot"}
+"""The grids that a file may hold beside the samples, and the kinds whose axes they have."""
+Cells = tuple[int, int | None]
 _SYNONYMS = (
     (FRAME, "slot", "batch"),
     ("symbol", "sym"),
@@ -58,6 +61,22 @@ def channel_axes(axes: Sequence[str], kind: str) -> tuple[str, ...]:
     return tuple(names)
 
 
+def side_axes(name: str, axes: Sequence[str], kind: str) -> tuple[str, ...]:
+    """The axes of one of `SIDE_GRIDS`, beside frames that are stored as `axes`."""
+    names = channel_axes(axes, kind)
+    return names if name == "truth" else tuple(axis for axis in names if axis != "layer")
+
+
+def allocated_part(kind: str, pdsch: Pdsch, first_rb: int, stride: int) -> tuple[slice, ...]:
+    """Where a frame lies in a wider one that begins at `first_rb` and holds every `stride`-th subcarrier."""
+    start = RB_SUBCARRIERS * (pdsch.first_rb - first_rb)
+    parts = {
+        "subcarrier": slice(start // stride, (start + pdsch.subcarriers) // stride),
+        "layer": slice(pdsch.layers),
+    }
+    return tuple(parts.get(axis, slice(None)) for axis in AXES[kind])
+
+
 @dataclass(frozen=True)
 class Layout:
     """A stored array's axes by name, and its division into frames.
@@ -73,10 +92,11 @@ class Layout:
     step: int
 
     @classmethod
-    def of(
-        cls, array: Stored, kind: str, axes: tuple[str, ...] | None, cells: tuple[int, int] | None
-    ) -> "Layout":
-        """Match `axes`, or the usual ones, to the array. `cells` is a slot's (symbols, subcarriers)."""
+    def of(cls, array: Stored, kind: str, axes: tuple[str, ...] | None, cells: Cells | None) -> "Layout":
+        """Match `axes`, or the usual ones, to the array.
+
+        `cells` is a slot's (symbols, subcarriers). Subcarriers of None mean any, in whole RBs for a carrier.
+        """
         axes = axes or _usual_axes(array, kind)
         shape = array.shape
         if len(shape) > len(axes):
@@ -95,13 +115,17 @@ class Layout:
                 raise InputError("it would have more antennas than samples; give --axes antenna,sample")
         elif cells is not None:
             symbols, subcarriers = size.get("symbol", 1), size.get("subcarrier", 1)
-            if subcarriers != cells[1] or (symbols != cells[0] if along else symbols % cells[0]):
+            unit = RB_SUBCARRIERS if kind == "carrier" else 1
+            if subcarriers != (cells[1] or subcarriers // unit * unit) or (
+                symbols != cells[0] if along else symbols % cells[0]
+            ):
                 raise InputError(
                     f"as {','.join(axes)} it has {symbols} symbols and {subcarriers} subcarriers, "
-                    f"but a slot has {cells[0]} and {cells[1]}; {_advice(array, kind, cells)}"
+                    f"but a slot has {cells[0]} and {cells[1] or 'a multiple of 12'}; "
+                    f"{_advice(array, kind, cells)}"
                 )
             along, step = (along, step) if symbols == cells[0] else ("symbol", cells[0])
-        if kind in ("slot", "waveform") and not array.is_complex and IQ not in size:
+        if kind in ("slot", "waveform", "carrier") and not array.is_complex and IQ not in size:
             raise InputError(f"it is real; if an axis holds I and Q, name it {IQ} in --axes")
         return cls(kind, axes, shape, along, step)
 
@@ -121,9 +145,13 @@ class Layout:
 
     def read(self, array: Stored, index: int, full_scale: bool = False) -> NDArray[Any]:
         """The samples of one frame, as floating-point numbers with the axes of its kind."""
-        name = self.along or self.axes[0]
-        step = self.step if self.along else self.length(name)
-        values = array.part(self.axes.index(name), index * step, min((index + 1) * step, self.length(name)))
+        length = self.length(self.along or self.axes[0])
+        step = self.step if self.along else length
+        return self.read_run(array, index * step, min((index + 1) * step, length), full_scale)
+
+    def read_run(self, array: Stored, start: int, stop: int, full_scale: bool) -> NDArray[Any]:
+        """The same from `start` to `stop` along the axis that divides the frames."""
+        values = array.part(self.axes.index(self.along or self.axes[0]), start, stop)
         values = values.reshape((*values.shape, *[1] * len(self.axes))[: len(self.axes)])
         axes = list(self.axes)
         if parts := complex_parts(values.dtype):
@@ -148,7 +176,7 @@ def rearrange(values: NDArray[Any], axes: Sequence[str], wanted: Sequence[str]) 
     return values[tuple(slice(None) if name in kept else None for name in wanted)]
 
 
-def slot_cells(pdsch: Pdsch | None, stride: tuple[int, int]) -> tuple[int, int] | None:
+def slot_cells(pdsch: Pdsch | None, stride: tuple[int, int]) -> Cells | None:
     """The (symbols, subcarriers) of one frame, where a PDSCH fixes them."""
     return None if pdsch is None else (-(-SYMBOLS // stride[0]), -(-pdsch.subcarriers // stride[1]))
 
@@ -170,11 +198,11 @@ def _usual_axes(array: Stored, kind: str) -> tuple[str, ...]:
     return (FRAME, *axes)
 
 
-def _advice(array: Stored, kind: str, cells: tuple[int, int]) -> str:
+def _advice(array: Stored, kind: str, cells: Cells) -> str:
     """The option under which the array would hold slots."""
     shape = array.shape
     names: list[str | None] = [None] * len(shape)
-    if cells[1] in shape:
+    if cells[1] and cells[1] in shape:
         names[shape.index(cells[1])] = "subcarrier"
         whole = [i for i, length in enumerate(shape) if not names[i] and length % cells[0] == 0]
         if whole:
@@ -185,7 +213,8 @@ def _advice(array: Stored, kind: str, cells: tuple[int, int]) -> str:
                 names[0] = FRAME
             rest = iter((*AXES[kind][2:], FRAME))
             return f"try --axes {','.join(name or next(rest, UNUSED) for name in names)}"
-    return "check --n-rb and --axes, or give --sample-rate-hz if it holds time samples"
+    flags = "--axes" if kind == "carrier" else "--n-rb and --axes"
+    return f"check {flags}, or give --sample-rate-hz if it holds time samples"
 
 
 def _real(values: NDArray[Any], full_scale: bool, centred: bool) -> NDArray[Any]:

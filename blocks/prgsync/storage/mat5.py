@@ -1,8 +1,8 @@
 """MATLAB's level 5 files, which `save` writes by default and with -v6 or -v7.
 
 SciPy's reader takes as much memory as any inner tag claims, and cannot list a workspace that holds
-objects. This one reads only plain arrays, also from the fields of single structs, and checks each
-size first.
+objects. This one reads only plain arrays, also from the fields of single structs, text, and the 5G
+Toolbox's structs. It checks each size first.
 """
 
 import math
@@ -21,17 +21,26 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.storage.documents import MAX_TEXT_BYTES
-from prgsync.storage.stored import MAX_ARRAY_BYTES, NOTE, Contents, Stored, check_size
+from prgsync.storage.stored import (
+    MAX_ARRAY_BYTES,
+    NOTE,
+    UNREADABLE,
+    Allowance,
+    Contents,
+    Stored,
+    check_size,
+    is_settings_struct,
+)
 
 MAX_DEPTH = 4
 _HEAD_BYTES = 1024
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _CHAR, _OPAQUE = 2, 4, 17
+_CELL, _STRUCT, _OBJECT, _CHAR, _OPAQUE = 1, 2, 3, 4, 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _ELEMENTS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ELEMENTS |= {16: "u1", 17: "u2", 18: "u4"}
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
-_OTHERS = {1: "cell array", _STRUCT: "struct array", _CHAR: "text", 5: "sparse"}
+_OTHERS = {_CELL: "cell array", _STRUCT: "struct array", _CHAR: "text", 5: "sparse"}
 
 
 class _Matrix:
@@ -64,11 +73,23 @@ class _Matrix:
         return np.frombuffer(data, self.order + _ELEMENTS[kind])
 
     def fields(self) -> Iterator[tuple[str, memoryview]]:
+        """Those of a struct, or of one element after another of a struct array."""
         width = int(self.numbers()[0])
         names = self.element()[1]
-        for start in range(0, len(names), width):
-            name = bytes(names[start : start + min(width, 256)]).partition(b"\0")[0]
-            yield name.decode(errors="replace"), self.element()[1]
+        for _ in range(math.prod(self.shape) if len(names) else 0):
+            for start in range(0, len(names), width):
+                name = bytes(names[start : start + min(width, 256)]).partition(b"\0")[0]
+                yield name.decode(errors="replace"), self.element()[1]
+
+    def rows(self) -> list[str]:
+        """The rows of a matrix of ASCII text."""
+        codes = self.numbers()
+        if not codes.size:
+            return []
+        rows = codes.astype("u1").reshape(
+            self.shape[0] if codes.size == math.prod(self.shape) else 1, -1, order="F"
+        )
+        return [row.tobytes().decode(errors="replace") for row in rows]
 
 
 @dataclass
@@ -111,6 +132,10 @@ def read_mat5(path: Path, stack: ExitStack) -> Contents:
 
 
 def _list(contents: Contents, name: str, matrix: _Matrix, body: Callable[[], memoryview], depth: int) -> None:
+    if matrix.kind in (_STRUCT, _OBJECT, _OPAQUE) and is_settings_struct(name):
+        contents.structs[name] = lambda: _plain(body(), matrix.order, Allowance(), 0)
+    if matrix.kind == _CHAR:
+        contents.texts[name] = lambda: _Matrix(body(), matrix.order).rows()
     if matrix.kind in _CLASSES:
         dtype = np.dtype(bool if matrix.flags & _LOGICAL else _CLASSES[matrix.kind])
         dtype = np.result_type(dtype, np.complex64) if matrix.flags & _COMPLEX else dtype
@@ -124,6 +149,27 @@ def _list(contents: Contents, name: str, matrix: _Matrix, body: Callable[[], mem
                 contents.add(f"{name}.{field}", "empty")
     else:
         contents.add(name, _OTHERS.get(matrix.kind, "object"))
+
+
+def _plain(body: memoryview, order: str, allowance: Allowance, depth: int) -> Any:
+    """A variable as JSON would hold it, with a list for any array and for a struct array."""
+    if not len(body):
+        return []
+    matrix = _Matrix(body, order)
+    allowance.take(count := math.prod(matrix.shape))
+    if matrix.kind in _CLASSES and not matrix.flags & _COMPLEX:
+        return matrix.numbers()[:count].tolist()
+    if matrix.kind == _CHAR:
+        return matrix.rows()
+    if matrix.kind not in (_CELL, _STRUCT) or depth > MAX_DEPTH:
+        return UNREADABLE
+    if matrix.kind == _CELL:
+        items = [_plain(matrix.element()[1], order, allowance, depth + 1) for _ in range(count)]
+        return [part for item in items for part in (item if isinstance(item, list) else [item])]
+    pairs = [(name, _plain(data, order, allowance, depth + 1)) for name, data in matrix.fields()]
+    width = len(pairs) // max(count, 1)
+    structs = [dict(pairs[n * width : (n + 1) * width]) for n in range(count)]
+    return structs[0] if count == 1 else structs
 
 
 def _field(body: Callable[[], memoryview], order: str, name: str) -> memoryview:
@@ -165,4 +211,6 @@ def write_mat5(path: Path, arrays: Mapping[str, NDArray[Any]], note: str) -> Non
     from scipy.io import savemat
 
     with path.open("wb") as file:
-        savemat(file, {**arrays, NOTE: note})
+        # MATLAB computes in doubles, and mixes them badly with integers.
+        doubles = {name: array.astype(float) for name, array in arrays.items() if array.dtype.kind == "i"}
+        savemat(file, {**arrays, **doubles, NOTE: note})

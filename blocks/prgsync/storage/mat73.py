@@ -4,7 +4,7 @@ import math
 import zlib
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.storage.mat5 import MAX_DEPTH
-from prgsync.storage.stored import Contents, Stored
+from prgsync.storage.stored import UNREADABLE, Allowance, Contents, Stored, is_settings_struct
 
 MAX_CHUNK_BYTES = 2**27
 _NUMERIC = {
@@ -93,8 +93,9 @@ def read_mat73(path: Path, stack: ExitStack) -> Contents:
                 contents.add(name, "a link, which is never followed")
                 continue
             item = group[key]
-            kind = item.attrs.get("MATLAB_class", b"")
-            kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+            kind = _matlab_class(item)
+            if kind not in (*_NUMERIC, "", "char", "cell") and is_settings_struct(name):
+                contents.structs[name] = partial(_plain_struct, item)
             if isinstance(item, h5py.Dataset):
                 contents.add(name, _dataset(name, item, kind))
             elif kind == "struct" and depth < MAX_DEPTH:
@@ -106,6 +107,52 @@ def read_mat73(path: Path, stack: ExitStack) -> Contents:
     contents = Contents()
     visit(stack.enter_context(h5py.File(path, "r", locking=False, rdcc_nbytes=2**26)), "", 0)
     return contents
+
+
+def _matlab_class(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", b"")
+    return kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+
+
+def _plain_struct(struct: Any) -> Any:
+    """A struct as JSON would hold it, with a list for any array and for a struct array."""
+    import h5py
+
+    allowance = Allowance()
+
+    def plain(item: Any, depth: int) -> Any:
+        kind = _matlab_class(item)
+        if isinstance(item, h5py.Group):
+            allowance.take(len(item))
+            return fields(item, depth) if kind == "struct" and depth <= MAX_DEPTH else UNREADABLE
+        if "MATLAB_empty" in item.attrs:
+            return []
+        if (
+            item.external
+            or item.is_virtual
+            or kind not in (*_NUMERIC, "", "char", "cell")
+            or depth > MAX_DEPTH
+        ):
+            return UNREADABLE
+        allowance.take(item.size)
+        values = _Dataset(item.name, item.shape[::-1], item.dtype, item).whole().ravel(order="F").tolist()
+        if h5py.check_ref_dtype(item.dtype):
+            items = [plain(item.file[reference], depth + 1) for reference in values]
+            return [v for each in items for v in (each if kind and isinstance(each, list) else [each])]
+        return "".join(map(chr, values)) if kind == "char" else values
+
+    def fields(group: Any, depth: int) -> Any:
+        own = {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
+        values = dict.fromkeys(group, UNREADABLE) | {key: plain(item, depth + 1) for key, item in own.items()}
+        # In a struct array each field has no class, and refers to its value in every element.
+        if own and all(
+            not _matlab_class(i) and h5py.check_ref_dtype(getattr(i, "dtype", np.dtype(int)))
+            for i in own.values()
+        ):
+            return [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
+        return values
+
+    return plain(struct, 0)
 
 
 def _dataset(name: str, dataset: Any, kind: str) -> Stored | str:

@@ -2,7 +2,7 @@
 
 After `MAGIC` and a version come records. Each is a length, the CRC-32 of its message and the CRC-32
 of those eight bytes, then one message of the wire format. All four numbers are big-endian u32. The
-last record is the stream's end frame.
+last record is the stream's end frame. The version is the highest of the frames'.
 """
 
 import logging
@@ -17,11 +17,11 @@ from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.storage.outputs import open_output
 from prgsync.wire import codec, limits
+from prgsync.wire.allocations import VERSIONS, format_version
 
 SUFFIX = ".prgs"
 MAGIC = b"\x89PRGSYNC\r\n\x1a\n"  # As in PNG, a transfer in text mode spoils it.
-VERSION = 1
-_HEADER = MAGIC + VERSION.to_bytes(4)
+_HEADERS = {version: MAGIC + version.to_bytes(4) for version in VERSIONS}
 _RECORD = struct.Struct(">III")
 
 log = logging.getLogger("prgsync")
@@ -32,12 +32,18 @@ class Recorder:
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self._file = open_output(path, "wb", overwrite=overwrite, buffering=0)
-        self._path, self._count = path, 0
-        self._put(_HEADER)
+        self._path, self._count, self._version = path, 0, 1
+        self._put(_HEADERS[1])
 
     def write(self, frame: Frame) -> None:
         """Append one frame."""
-        self._record(codec.encode(frame))
+        message, version = codec.encode(frame), format_version(frame.kind, frame.pdsch)
+        if version > self._version and self._file.seekable():
+            self._file.seek(0)
+            self._put(_HEADERS[version])
+            self._file.seek(0, os.SEEK_END)
+            self._version = version
+        self._record(message)
         self._count += 1
 
     def close(self, complete: bool) -> None:
@@ -66,12 +72,12 @@ class Recorder:
 def read_recording(path: Path) -> Iterator[Frame]:
     """The frames of a recording. One that was cut short gives its whole frames and logs a warning."""
     with path.open("rb") as file:
-        header = file.read(len(_HEADER))
-        if not _HEADER.startswith(header):
+        header = file.read(len(_HEADERS[1]))
+        if not any(known.startswith(header) for known in _HEADERS.values()):
             if not header.startswith(MAGIC):
                 raise InputError("its header is damaged, as by a transfer in text mode")
             version = int.from_bytes(header[len(MAGIC) :])
-            raise InputError(f"it has recording format version {version}; this prgsync reads {VERSION}")
+            raise InputError(f"it has recording format version {version}; this prgsync reads 1 and 2")
         count = 0
         while (message := _next_message(file, count)) is not None:
             content = codec.decode(message)

@@ -14,7 +14,6 @@ import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -23,9 +22,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
+from prgsync.storage.antenna_files import side_by_side
 from prgsync.storage.documents import parse_json, plain_value, read_text
 from prgsync.storage.npy import open_member
-from prgsync.storage.stored import MAX_VARIABLES, NOTE, Contents, Raw, Stored, write_samples
+from prgsync.storage.stored import MAX_VARIABLES, NOTE, Contents, Raw, write_samples
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -93,7 +93,37 @@ def _recording(name: str, opener: Opener, verify: bool) -> Contents:
         raise InputError(f"it hops between {len(carriers)} frequencies; split it by capture")
     stated = {"sample_rate_hz": _hertz(info, "core:sample_rate"), "carrier_hz": next(iter(carriers), None)}
     contents.radio = {key: value for key, value in stated.items() if value is not None}
+    contents.jumps = _jumps(captures, _count(info, "core:offset", 0))
     return contents
+
+
+def _jumps(captures: list[dict[str, Any]], offset: int) -> tuple[tuple[int, int], ...]:
+    """Where core:global_index breaks the count: the sample in the file, and in the stream from its first on.
+
+    A capture without that key follows on from the one before it.
+    """
+    if not any("core:global_index" in capture for capture in captures[1:]):
+        return ()
+    starts = [_count(capture, "core:sample_start", 0) for capture in captures]
+    if starts != sorted(starts):
+        raise InputError("its captures are not in the order of core:sample_start")
+    offset *= starts[0] >= offset  # Indices should count from core:offset, but not every writer's do.
+    lead = {
+        start - offset: _count(capture, "core:global_index", 0) - start
+        for start, capture in zip(starts, captures, strict=True)
+        if "core:global_index" in capture
+    }
+    origin = latest = lead.get(starts[0] - offset, 0)
+    jumps = []
+    for start, ahead in lead.items():
+        if start + ahead < origin:
+            raise InputError(
+                f"at sample {start}, core:global_index falls below the first one; split it there"
+            )
+        if ahead != latest:
+            jumps.append((start, start + ahead - origin))
+        latest = ahead
+    return tuple(jumps)
 
 
 def _count(table: Mapping[str, Any], key: str, least: int) -> int:
@@ -121,33 +151,14 @@ def _plain_name(name: str) -> str:
     return name
 
 
-@dataclass
-class _Antennas(Stored):
-    streams: list[Stored]
-
-    def part(self, axis: int, start: int, stop: int) -> NDArray[Any]:
-        if axis:
-            return super().part(axis, start, stop)
-        return np.concatenate([stream.part(0, start, stop) for stream in self.streams], 1, dtype=self.dtype)
-
-    def _load(self) -> NDArray[Any]:
-        return self.part(0, 0, self.shape[0])
-
-
 def _collection(name: str, opener: Opener, verify: bool) -> Contents:
     listed = parse_json(read_text(opener(name)[0]))["collection"]["core:streams"]
     whole_number("the number of core:streams", len(listed), 1, _MAX_STREAMS)
     names = [entry["name"] if isinstance(entry, dict) else entry[0] for entry in listed]
     parts = [_recording(_plain_name(each) + META, opener, verify) for each in names]
-    streams = [part.arrays["samples"] for part in parts if part.arrays]
-    if (
-        len(streams) < len(parts)
-        or len({(s.shape, s.dtype, str(p.radio)) for s, p in zip(streams, parts, strict=True)}) > 1
-    ):
-        raise InputError(f"its recordings {names} differ in length, type, sample rate or frequency")
-    shape = streams[0].shape[0], streams[0].shape[1] * len(streams)
-    samples = _Antennas("samples", shape, streams[0].dtype, streams)
-    return Contents({"samples": samples}, radio=parts[0].radio, full_scale=True)
+    if len({part.arrays["samples"].shape if part.arrays else None for part in parts}) > 1:
+        raise InputError(f"its recordings {names} differ in length")
+    return side_by_side(parts, names)
 
 
 class _Bounded:

@@ -1,6 +1,7 @@
 """Arrays whose shape is known from a file's headers, and whose values are read only on demand."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +15,9 @@ MAX_ARRAY_BYTES = 2**30
 MAX_VARIABLES = 10_000
 NOTE = "prgsync"
 RADIO_KEYS = ("sample_rate_hz", "carrier_hz")
+STRUCT_NAMES = ("carrier", "pdsch")
+MAX_STRUCT_VALUES = 2**18  # ReservedRE may name every cell of 275 RB on four ports.
+UNREADABLE = type("Unreadable", (), {"__repr__": lambda self: "an object"})()
 _PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("f0", "f1"))
 
 
@@ -36,6 +40,24 @@ def check_size(what: str, size: int) -> None:
             f"{what} would take {size >> 20:,} MiB at once, over the limit of {MAX_ARRAY_BYTES >> 20} MiB; "
             "-v7.3 files, and NumPy files with the frames along the first axis, are read frame by frame"
         )
+
+
+def is_settings_struct(name: str) -> bool:
+    """Whether a variable, or a field written as `struct.field`, has one of `STRUCT_NAMES`."""
+    return name.rpartition(".")[2].lower() in STRUCT_NAMES
+
+
+class Allowance:
+    """Counts the values that one struct has given, since a small file can describe a huge one."""
+
+    def __init__(self) -> None:
+        self._left = MAX_STRUCT_VALUES
+
+    def take(self, count: int) -> None:
+        """Refuse the struct if it is over the limit with that many more."""
+        self._left -= max(count, 1)
+        if self._left < 0:
+            raise InputError(f"its struct carrier or pdsch holds more than {MAX_STRUCT_VALUES:,} values")
 
 
 def write_samples(file: IO[bytes], samples: NDArray[Any]) -> None:
@@ -124,6 +146,9 @@ class Contents:
         radio: for a recording of time samples, its `sample_rate_hz` and `carrier_hz` where stated.
         full_scale: whether integers stand for fractions of full scale.
         paths: further files that the values come from.
+        jumps: for each break in the time samples, where it lies in the file and where in the stream.
+        texts: a reader of each text variable's rows.
+        structs: a reader of each struct of `STRUCT_NAMES`, which gives dicts, lists, numbers and text.
     """
 
     arrays: dict[str, Stored] = field(default_factory=dict)
@@ -132,6 +157,9 @@ class Contents:
     radio: dict[str, float] | None = None
     full_scale: bool = False
     paths: tuple[Path, ...] = ()
+    jumps: tuple[tuple[int, int], ...] = ()
+    texts: dict[str, Callable[[], Any]] = field(default_factory=dict)
+    structs: dict[str, Callable[[], Any]] = field(default_factory=dict)
 
     def add(self, name: str, found: Stored | str) -> None:
         """List an array, or what stands in its place."""
@@ -141,6 +169,8 @@ class Contents:
             self.others[name] = found
         elif found.dtype.kind not in "biufc" and not found.is_complex:
             self.others[name] = "text" if found.dtype.kind in "US" else "not numbers"
+            if found.dtype.kind == "U":
+                self.texts[name] = found.whole
         elif not found.size:
             self.others[name] = "empty"
         else:

@@ -1,6 +1,5 @@
 """Frames as PMT PDUs: a metadata dict and the samples as a flat vector. See docs/wire-format.md."""
 
-import dataclasses
 import math
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,11 +9,10 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import AXES, Frame
-from prgsync.nr.pdsch import Pdsch
 from prgsync.wire import limits, pmt
-from prgsync.wire.meta import describe, from_wire, to_wire, whole_numbers, wire_key
+from prgsync.wire.allocations import VERSIONS, format_version, pdsch_from_wire, pdsch_to_wire
+from prgsync.wire.meta import describe, from_wire, plain, to_wire, whole_numbers, wire_key
 
-VERSION = 1
 _VERSION, _STAMP, _IQ_CHECK = "prgsync_version", "prgsync_link", "iq_check"
 _IQ = np.array([1 + 2j], np.complex64)
 _IQ_WRITTEN = pmt.Serialized(_IQ)
@@ -23,8 +21,6 @@ _GRIDS = {"truth": AXES["estimate"], "sent": AXES["layers"], "received": AXES["s
 _LAGS = ("time_corr", "freq_corr")
 _ARRAYS = _GRIDS | dict.fromkeys(_LAGS, ("lag",))
 _VARIANCES = ("noise_var", "error_var")
-_PDSCH = tuple(field.name for field in dataclasses.fields(Pdsch))
-_known_pdsch = lru_cache(256, typed=True)(Pdsch)  # a stream repeats a few, and checking one is slow
 _RESERVED = frozenset(
     [_VERSION, _STAMP, _IQ_CHECK, "shape", "prg", "kind", "seq", "offset", "stride", "pdsch"]
     + [*_VARIANCES, *_LAGS]
@@ -88,7 +84,9 @@ def pack(
     content: Frame | End | Refusal, stamp: Stamp | None = None, spare: bytearray | None = None
 ) -> bytearray:
     """Encode any message of a link. `spare` is as for `pmt.dumps`."""
-    keys: dict[Any, Any] = {_VERSION: VERSION}
+    keys: dict[Any, Any] = {
+        _VERSION: format_version(content.kind, content.pdsch) if isinstance(content, Frame) else 1
+    }
     if stamp:
         keys[_STAMP] = tuple(stamp)
     if isinstance(content, Frame):
@@ -104,9 +102,9 @@ def pack(
 def unpack(data: pmt.Buffer, seq: int = 0, consume: bool = False) -> Message:
     """Decode any message of a link. An unnumbered frame gets `seq`; `consume` is as for `pmt.loads`."""
     keys, vector = _read_pdu(data, consume)
-    version = keys.pop(_VERSION, VERSION)
-    if not isinstance(version, int) or version != VERSION:
-        raise InputError(f"the frame has format version {describe(version)}; this prgsync reads {VERSION}")
+    version = keys.pop(_VERSION, 1)
+    if not isinstance(version, int) or version not in VERSIONS:
+        raise InputError(f"the frame has format version {describe(version)}; this prgsync reads 1 and 2")
     stamp = _read_stamp(keys.pop(_STAMP)) if _STAMP in keys else None
     if "shape" not in keys:
         if keys.get("end") is True:
@@ -147,7 +145,7 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
     if frame.stride != (1, 1):
         keys["stride"] = _s32(frame.stride)
     if frame.pdsch:
-        keys["pdsch"] = _write_pdsch(frame.pdsch)
+        keys["pdsch"] = pdsch_to_wire(frame.pdsch)
     if frame.pilots is not None:
         keys["pilots"], keys["pilots_shape"] = frame.pilots.astype(np.uint8), _s32(frame.pilots.shape)
     for name in (*_VARIANCES, *_ARRAYS):
@@ -164,11 +162,6 @@ def _write_frame(frame: Frame, keys: dict[Any, Any]) -> None:
             keys[wire_key(key)] = to_wire(value)
         except InputError as error:
             raise InputError(f"meta[{key!r}] cannot be sent: {error}") from None
-
-
-@lru_cache(256)
-def _write_pdsch(pdsch: Pdsch) -> pmt.Serialized:
-    return pmt.Serialized(pdsch.stated() | {"dmrs_symbols": _s32(pdsch.dmrs_symbols)})
 
 
 @lru_cache(256)
@@ -236,9 +229,9 @@ def _read_frame(keys: dict[Any, Any], vector: NDArray[Any], seq: int) -> Frame:
         elif name in ("prg", "stride"):
             fields[name] = whole_numbers(name, value)
         elif name == "kind" or name in _VARIANCES:
-            fields[name] = _plain(name, value)
+            fields[name] = plain(name, value)
         elif name == "pdsch":
-            fields[name] = _read_pdsch(value)
+            fields[name] = pdsch_from_wire(value)
         elif name in _LAGS:
             fields[name] = _shaped(name, value, (-1,))
         elif name in _GRIDS:
@@ -262,23 +255,7 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...], kinds: str = "fc") ->
     return value.reshape(shape)
 
 
-def _plain(name: str, value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise InputError(f"{name} cannot be {describe(value)}")
-    return value
-
-
 def _number(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < 0:
         raise InputError(f"{name} must be a whole number of at least 0, not {describe(value)}")
     return int(value)
-
-
-def _read_pdsch(value: Any) -> Pdsch:
-    if not isinstance(value, dict) or not {"n_rb", "layers"} <= value.keys():
-        raise InputError(f"pdsch must be a dict with at least n_rb and layers, not {describe(value)}")
-    for name in value:
-        if name not in _PDSCH:
-            raise InputError(f"pdsch has the unknown key {describe(name)}; it takes {', '.join(_PDSCH)}")
-    fields: Any = {k: (whole_numbers if k == "dmrs_symbols" else _plain)(k, v) for k, v in value.items()}
-    return _known_pdsch(**fields)

@@ -60,14 +60,21 @@ def from_wire(value: Any) -> Any:
     return value
 
 
-def whole_numbers(name: str, value: Any) -> tuple[int, ...]:
+def whole_numbers(name: str, value: Any, most: int = 32) -> tuple[int, ...]:
     """A short integer vector, tuple or list from the wire, as a tuple."""
     if isinstance(value, np.ndarray):
-        if value.dtype.kind in "iu" and value.size <= 32:
+        if value.dtype.kind in "iu" and value.size <= most:
             return tuple(value.tolist())
-    elif isinstance(value, tuple | list) and len(value) <= 32 and all(isinstance(n, int) for n in value):
+    elif isinstance(value, tuple | list) and len(value) <= most and all(isinstance(n, int) for n in value):
         return tuple(value)
     raise InputError(f"{name} must be a short s32 vector, not {describe(value)}")
+
+
+def plain(name: str, value: Any) -> Any:
+    """A number or a symbol from the wire."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"{name} cannot be {describe(value)}")
+    return value
 
 
 def describe(value: Any) -> str:
