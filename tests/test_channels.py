@@ -4,8 +4,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from prgsync import Frame, InputError, NrChannel, NrSource, PaperChannel, PaperSource, Pdsch
+from prgsync import Frame, Grant, InputError, NrChannel, NrSource, PaperChannel, PaperSource, Pdsch, Schedule
 from prgsync.nr.codebook import type1_codebook
+from prgsync.nr.dmrs import allocated_cells
+from prgsync.simulation.fading import TdlFading
 from prgsync.simulation.precoding import SCHEMES
 
 PDSCH = Pdsch(10, 2, prg_rb=4, first_rb=3)
@@ -71,6 +73,98 @@ def test_a_changed_allocation_sees_its_part_of_the_same_channel():
     channel = NrChannel(precoder="none", timing_offset_s=1e-6)
     whole, part = (run(channel, pdsch)[0].truth for pdsch in (Pdsch(13, 2), PDSCH))
     np.testing.assert_allclose(part, whole[:, 36:], atol=1e-5)
+
+
+def play(channel, source):
+    return [channel.work(frame) for frame in source.work()]
+
+
+def band(pdsch):
+    return slice(12 * pdsch.first_rb, 12 * (pdsch.first_rb + pdsch.n_rb))
+
+
+@pytest.mark.parametrize("continuous", [True, False])
+def test_a_cells_users_see_one_channel_that_runs_on_through_idle_slots(continuous):
+    settings = {
+        "precoder": "none",
+        "continuous": continuous,
+        "carrier_offset_hz": 70,
+        "timing_offset_s": 1e-7,
+    }
+    whole = run(NrChannel(**settings), Pdsch(20, 4), 35)
+    frames = play(NrChannel(**settings), NrSource(Pdsch(20, 4), 20, tdd="DDSUU", users=3))
+    assert {frame.pdsch.layers for frame in frames} == {1, 2, 3, 4}
+    for frame in frames:
+        wanted = whole[frame.meta["slot_index"]].truth[:, band(frame.pdsch), :, : frame.pdsch.layers]
+        np.testing.assert_allclose(frame.truth, wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_cell_is_neither_measured_nor_rescaled(scheme, monkeypatch):
+    whole = run(NrChannel(precoder="none"), Pdsch(12, 4), 10)
+    monkeypatch.delattr(TdlFading, "ensemble")
+    for frame in play(NrChannel(precoder=scheme, rx=4, tx=4), NrSource(Pdsch(12, 2), 10, users=3)):
+        h = whole[frame.meta["slot_index"]].truth[:, band(frame.pdsch)]
+        w = np.linalg.lstsq(h[:, :12].reshape(-1, 4), frame.truth[:, :12].reshape(14 * 48, -1), rcond=None)[0]
+        np.testing.assert_allclose(w.conj().T @ w, np.eye(frame.pdsch.layers), atol=1e-3)
+        assert (frame.time_corr is None) == (scheme in ("svd", "wideband", "type1"))
+
+
+def test_a_plain_stream_keeps_the_scale_of_its_first_allocation():
+    channel = NrChannel(response=np.diag([2, 1]), precoder="svd")  # scaled to the powers 3.2 and 0.8
+    one, two = (next(NrSource(Pdsch(2, layers)).work()) for layers in (1, 2))
+    frames = [one, two.replace(seq=1), one.replace(seq=2), two]  # the last starts a new stream
+    strongest = [abs(channel.work(frame).truth[0, 0, 0, 0]) ** 2 for frame in frames]
+    assert strongest == pytest.approx([2, 2, 2, 3.2])
+
+
+def test_users_in_one_prg_have_their_own_precoders_and_the_slot_its_noise_once():
+    first = Pdsch(3, 2, prg_rb=4, skip_rb=[1], n_symbols=12)
+    source = NrSource(schedule=Schedule([Grant(0, first), Grant(0, first.on_rb([1]))]))
+    frames = play(NrChannel(response=np.eye(2)), source)
+    assert not np.allclose(frames[0].truth[0, 0], frames[1].truth[0, 0])
+    for frame in frames:
+        np.testing.assert_array_equal(noise(frame)[..., 0] != 0, allocated_cells(frame.pdsch))
+
+
+def test_a_cell_that_states_no_highest_rank_keeps_its_first_antennas():
+    channel = NrChannel()
+    one, two, four = (next(NrSource(Pdsch(2, n)).work()).replace(meta={"slot_index": 0}) for n in (1, 2, 4))
+    assert [channel.work(frame).samples.shape[2] for frame in (two, one)] == [2, 2]
+    with pytest.raises(InputError, match="4 layers need"):
+        channel.work(four)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_skipped_rbs_have_no_channel_and_no_say_in_the_precoders(scheme):
+    pdsch, h = PDSCH.replace(skip_rb=(4, 5, 6, 7, 9)), random_response(120, 3, 4)
+    kept = allocated_cells(pdsch)[0]
+    other = np.where(kept[:, None, None], h, 9)
+    plain, changed = (run(NrChannel(response=x, precoder=scheme), pdsch)[0].truth for x in (h, other))
+    np.testing.assert_array_equal(plain.any(axis=(0, 2, 3)), kept)
+    np.testing.assert_allclose(changed / abs(changed).max(), plain / abs(plain).max(), atol=1e-4)
+
+
+def test_beamforming_gain_is_scaled_away_on_the_allocated_rbs():
+    pdsch = Pdsch(40, 1, first_rb=1, skip_rb=range(2, 40))
+    frames = run(NrChannel(precoder="wideband", tx=4, continuous=False), pdsch, 200)
+    assert np.mean([abs(frame.truth[allocated_cells(pdsch)]) ** 2 for frame in frames]) == pytest.approx(
+        1, abs=0.12
+    )
+
+
+def test_prgs_count_from_the_reference_rb():
+    channel = NrChannel(response=np.eye(2))
+    for reference, edges in [(0, [1, 5, 9]), (3, [4, 8])]:
+        truth = run(channel, PDSCH.replace(reference_rb=reference))[0].truth[0, ::12, 0, 0]
+        assert (np.flatnonzero(abs(np.diff(truth)) > 1e-4) + 1).tolist() == edges
+
+
+def test_a_response_wider_than_the_allocation_counts_from_common_rb_0():
+    h = random_response(240, 2, 2)
+    np.testing.assert_allclose(run(NrChannel(response=h, precoder="none"))[0].truth[0], h[36:156], atol=1e-6)
+    with pytest.raises(InputError, match="RB 3 to 12 need"):
+        run(NrChannel(response=h[:144]))
 
 
 def test_offsets_turn_the_channel_and_run_on_between_slots():

@@ -30,6 +30,18 @@ def test_it_matches_the_equation(rx, layers):
     assert out.error_var == pytest.approx(np.mean(1 / gain - 1), rel=1e-5)
 
 
+def test_only_the_allocation_is_equalized_and_counted():
+    pdsch = Pdsch(3, 2, first_symbol=2, n_symbols=10, skip_rb=[1])
+    (frame,) = perfect(NrChannel(), pdsch)
+    inside = np.zeros((14, 36), bool)
+    inside[2:12, :12] = inside[2:12, 24:] = True
+    out, whole = (Equalizer().work(frame.replace(pdsch=p)) for p in (pdsch, Pdsch(3, 2)))
+    np.testing.assert_array_equal(out.samples, whole.samples * inside[..., None])
+    h = frame.truth[inside].astype(complex)
+    errors = np.diagonal(np.linalg.inv(np.eye(2) + 10 * h.conj().swapaxes(1, 2) @ h), axis1=1, axis2=2).real
+    assert out.error_var == pytest.approx(np.mean(errors / (1 - errors)), rel=1e-5)
+
+
 def test_the_output_is_unbiased_and_as_good_as_it_says():
     (frame,) = perfect(NrChannel(snr_db=-3, rx=4), Pdsch(100, 2))
     out = Equalizer().work(frame)

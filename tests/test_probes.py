@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 
-from prgsync import EvmProbe, Frame, InputError, MseProbe, NrSource, Pdsch
+from prgsync import EvmProbe, Frame, InputError, MseProbe, NrSource, Pdsch, Reserved
 from prgsync.nr.dmrs import data_mask
 
 TRUTH = (np.random.default_rng(0).standard_normal((6, 8, 2, 2, 2)) @ [1, 1j]).astype(np.complex64)
@@ -41,6 +41,30 @@ def test_a_coarse_estimate_is_held_against_its_own_cells():
     probe = MseProbe()
     probe.work(estimate(TRUTH[::4, ::3], stride=(4, 3)))
     assert probe.nmse_db == -math.inf
+
+
+@pytest.mark.parametrize("stride", [(1, 1), (3, 5), (2, 12)])
+def test_only_allocated_cells_count(stride):
+    pdsch, truth = Pdsch(3, 1, first_symbol=2, n_symbols=10, skip_rb=[1]), np.ones((14, 36, 1, 1))
+    samples = np.full(truth.shape, 99.0)
+    samples[2:12, :12] = samples[2:12, 24:] = 1.1
+    probe = MseProbe()
+    probe.work(
+        estimate(samples[:: stride[0], :: stride[1]], truth, pdsch=pdsch, stride=stride, error_var=0.1)
+    )
+    probe.work(estimate(samples[::14], truth, pdsch=pdsch, stride=(14, 1), error_var=5))
+    assert math.isnan(probe.last["nmse_db"])
+    assert probe.summary() == pytest.approx({"nmse_db": -20, "mse_db": -20, "error_var_db": -10})
+
+
+def test_control_symbols_skipped_rbs_and_reserved_cells_are_not_data():
+    pdsch = Pdsch(3, 1, first_symbol=2, skip_rb=[1], reserved=Reserved([5], [3]))
+    frame, probe = next(NrSource(pdsch, modulation="QPSK").work()), EvmProbe()
+    symbols = np.where(frame.samples == 0, 99, frame.samples)
+    symbols[6, 0] *= -1
+    probe.work(frame.replace(samples=symbols, kind="equalized", sent=frame.samples))
+    assert probe.ber == pytest.approx(1 / (10 * 24 - 2))
+    assert probe.evm_db == pytest.approx(10 * math.log10(4 / (10 * 24 - 2)), abs=1e-4)
 
 
 def test_state_does_not_grow_with_the_stream():

@@ -10,8 +10,10 @@ from prgsync import (
     Flowgraph,
     Frame,
     InputError,
+    NrSource,
     PaperChannel,
     PaperSource,
+    Pdsch,
 )
 
 
@@ -43,6 +45,12 @@ def test_csv_rows_hold_each_frames_error(tmp_path):
         nmse = np.sum((frame.samples - frame.truth) ** 2) / np.sum(frame.truth**2)
         assert (int(row["seq"]), row["group"]) == (frame.seq, "SO")
         assert float(row["nmse_db"]) == pytest.approx(10 * np.log10(nmse), abs=1e-4)
+
+
+def test_a_cells_rows_name_their_slot_and_allocation(tmp_path):
+    Flowgraph().connect(NrSource(Pdsch(4, 2), 2, tdd="DUS"), CsvSink(tmp_path / "a.csv")).run()
+    found = [(row["slot_index"], row["n_symbols"], row["dmrs_symbols"]) for row in read(tmp_path / "a.csv")]
+    assert found == [("0", "14", "2,11"), ("2", "10", "2,9")]
 
 
 def test_text_stays_text(tmp_path):

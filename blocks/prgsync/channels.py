@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from prgsync.checks import require_finite
-from prgsync.errors import InputError
+from prgsync.checks import MAX_LAYERS, require_finite
+from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
+from prgsync.nr.dmrs import allocated_cells
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Block
@@ -43,42 +44,64 @@ class SlotChannel(Block):
     carrier_offset_hz: float = param(0.0, "Shift added to every path", unit="Hz", low=-1e5, high=1e5)
 
     def reset(self) -> None:
+        self._models: dict[tuple[int, int, float], ChannelModel] = {}
         self._link: Downlink | None = None
-        self._built_for: tuple[Any, ...] = ()
+        self._first_link: Downlink | None = None
+        self._cell_layers = 0
+        self._seq = -1
 
     def stop(self) -> None:
-        self._link = None
+        SlotChannel.reset(self)
 
-    def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
-        """How many antennas receive and transmit, where the channel leaves that open."""
-        return self.rx or pdsch.layers, self.tx or pdsch.layers
-
-    def fading(self, pdsch: Pdsch) -> ChannelModel:
-        """The channel before precoding on this allocation."""
+    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> ChannelModel:
+        """The channel before precoding at this allocation's spacing. A given one keeps its own antennas."""
         raise NotImplementedError
 
-    def _downlink(self, pdsch: Pdsch) -> Downlink:
-        allocation = pdsch.n_rb, pdsch.first_rb, pdsch.prg_rb, pdsch.layers, pdsch.scs_hz
-        if self._link is None or allocation != self._built_for:
-            model = self.fading(pdsch)
+    def _model(self, pdsch: Pdsch, layers: int) -> ChannelModel:
+        """The physical channel. `layers` is the number of antennas where `rx` or `tx` is not given."""
+        rx, tx = self.rx or layers, self.tx or layers
+        if (rx, tx, pdsch.scs_hz) not in self._models:
+            model = self.fading(pdsch, rx, tx)
             for name, wanted, found in (("rx", self.rx, model.rx), ("tx", self.tx, model.tx)):
                 if wanted not in (None, found):
                     raise InputError(f"{name} is {wanted}, but the given channel has {found} such antennas")
-            if (entries := SYMBOLS * pdsch.subcarriers * model.rx * model.tx) > MAX_RESPONSE_ENTRIES:
-                raise InputError(
-                    f"{pdsch.n_rb} RB with rx={model.rx} and tx={model.tx} make a channel of {entries} "
-                    f"entries a slot, over the limit of {MAX_RESPONSE_ENTRIES}; use fewer RB or antennas"
-                )
-            self._link = Downlink(
-                pdsch,
-                model,
-                Precoding(self.precoder, pdsch, model.tx, self.panel_rows),
-                timing_offset_s=self.timing_offset_s,
-                carrier_offset_hz=self.carrier_offset_hz,
-                seed=self.seed,
+            self._models[rx, tx, pdsch.scs_hz] = model
+        return self._models[rx, tx, pdsch.scs_hz]
+
+    def _downlink(self, pdsch: Pdsch, model: ChannelModel, scale: float | None) -> Downlink:
+        if (entries := SYMBOLS * pdsch.subcarriers * model.rx * model.tx) > MAX_RESPONSE_ENTRIES:
+            raise InputError(
+                f"{pdsch.n_rb} RB with rx={model.rx} and tx={model.tx} make a channel of {entries} "
+                f"entries a slot, over the limit of {MAX_RESPONSE_ENTRIES}; use fewer RB or antennas"
             )
-            self._built_for = allocation
+        return Downlink(
+            pdsch,
+            model,
+            Precoding(self.precoder, pdsch, model.tx, self.panel_rows),
+            timing_offset_s=self.timing_offset_s,
+            carrier_offset_hz=self.carrier_offset_hz,
+            seed=self.seed,
+            scale=scale,
+        )
+
+    def _scaled_link(self, pdsch: Pdsch, model: ChannelModel, scale: float) -> Downlink:
+        if self._link is None or not self._link.serves(pdsch, model) or self._link.scale != scale:
+            self._link = self._downlink(pdsch, model, scale)
         return self._link
+
+    def _cell_link(self, pdsch: Pdsch, max_layers: Any) -> Downlink:
+        """A cell keeps its antennas, and its users keep their beamforming gain."""
+        layers = (self._cell_layers or pdsch.layers) if max_layers is None else max_layers
+        self._cell_layers = whole_number("max_layers", layers, 1, MAX_LAYERS)
+        return self._scaled_link(pdsch, self._model(pdsch, self._cell_layers), 1.0)
+
+    def _plain_link(self, pdsch: Pdsch, seq: int) -> Downlink:
+        """The first allocation of a stream sets its scale. A `seq` that does not rise starts a new stream."""
+        model, first = self._model(pdsch, pdsch.layers), self._first_link
+        restarted, self._seq = seq <= self._seq, seq
+        if first is None or (restarted and not first.serves(pdsch, model)):
+            first = self._first_link = self._downlink(pdsch, model, None)
+        return first if first.serves(pdsch, model) else self._scaled_link(pdsch, model, first.scale)
 
     def work(self, frame: Frame) -> Frame:
         frame.expect("layers")
@@ -87,8 +110,15 @@ class SlotChannel(Block):
         require_finite("the slot to send", sent)
         if sent.shape[1:] != (pdsch.subcarriers, pdsch.layers) or frame.stride != (1, 1):
             raise InputError(f"a whole slot of {pdsch.layers} layers is needed, not shape {sent.shape}")
-        link, noise_var = self._downlink(pdsch), 10 ** (-self.snr_db / 10)
-        received, truth = link.send(sent, frame.seq, noise_var)
+        if frame.meta.get("slot_index") is None:
+            slot_index, link = frame.seq, self._plain_link(pdsch, frame.seq)
+        else:
+            slot_index = whole_number("slot_index", frame.meta["slot_index"], 0)
+            link = self._cell_link(pdsch, frame.meta.get("max_layers"))
+        noise_var = 10 ** (-self.snr_db / 10)
+        received, truth = link.send(sent, slot_index, frame.seq, noise_var)
+        if frame.meta.get("slot_allocations", 1) != 1:  # so that the slot's sum holds the noise once
+            received[~allocated_cells(pdsch)] = 0
         return frame.replace(
             samples=received,
             kind="slot",
@@ -104,8 +134,9 @@ class NrChannel(SlotChannel):
     """Precode each PRG, pass the slot through a TDL channel or a given one, and add noise.
 
     Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics.
-    That channel's entries have unit mean power. A seed gives the same fading, precoders and shape of
-    noise at every SNR.
+    That channel's entries have unit mean power. Frames with a `slot_index` belong to a cell: they share one
+    channel of unit power, and keep their beamforming gain. A seed gives the same fading, precoders and shape
+    of noise at every SNR.
     """
 
     rx_correlation: float = param(0.0, "Correlation of the outermost receive antennas", low=0, high=1)
@@ -119,10 +150,9 @@ class NrChannel(SlotChannel):
         super().reset()
         self._given = None if self.response is None else checked_responses(self.response)
 
-    def fading(self, pdsch: Pdsch) -> ChannelModel:
+    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> ChannelModel:
         if self._given is not None:
-            return GivenResponses(pdsch, self._given)
-        rx, tx = self.antennas(pdsch)
+            return GivenResponses(self._given)
         return TdlFading(
             pdsch,
             PROFILES[self.profile],

@@ -3,6 +3,7 @@
 from prgsync.checks import require_finite
 from prgsync.errors import InputError
 from prgsync.frame import Frame
+from prgsync.nr.dmrs import allocated_cells
 from prgsync.receiver.equalize import equalize
 from prgsync.runtime.block import Block
 
@@ -29,8 +30,8 @@ class PerfectCsi(Block):
 class Equalizer(Block):
     """Recover the layers with an unbiased LMMSE equalizer that allows for the estimate's error.
 
-    Turns estimates of a slot into frames of kind "equalized", (14, subcarrier, layer). Their
-    `error_var` is the expected squared error of a symbol.
+    Turns estimates of a slot into frames of kind "equalized", (14, subcarrier, layer). They are 0
+    outside the allocation, and their `error_var` is the expected squared error of a symbol inside it.
     """
 
     def work(self, frame: Frame) -> Frame:
@@ -47,5 +48,11 @@ class Equalizer(Block):
             )
         require_finite("the estimate", frame.samples)
         require_finite("the received slot", frame.received)
-        symbols, error_var = equalize(frame.received, frame.samples, frame.noise_var, frame.error_var or 0.0)
+        symbols, error_var = equalize(
+            frame.received,
+            frame.samples,
+            frame.noise_var,
+            frame.error_var or 0.0,
+            allocated_cells(frame.pdsch),
+        )
         return frame.replace(samples=symbols, kind="equalized", error_var=error_var, received=None)

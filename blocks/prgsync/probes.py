@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.nr.dmrs import data_mask
+from prgsync.nr.dmrs import allocated_cells, data_mask
 from prgsync.nr.qam import BITS_PER_SYMBOL, bit_errors
 from prgsync.runtime.block import Block
 
@@ -76,6 +76,7 @@ class MseProbe(Probe):
 
     `nmse_db` is the energy of the error over that of the truth, and `mse_db` the mean squared error
     per entry. `error_var_db` is what the estimator expected `mse_db` to be, if every frame says so.
+    Of a slot, only the allocated cells count.
     """
 
     @property
@@ -95,7 +96,12 @@ class MseProbe(Probe):
                 f"the estimate has shape {frame.samples.shape}, but the truth has {truth.shape} "
                 f"at stride {frame.stride}"
             )
-        sums = {"entries": truth.size, **_energies(frame, frame.samples, truth)}
+        estimate = frame.samples
+        if frame.pdsch is not None:
+            cells = allocated_cells(frame.pdsch)[:: frame.stride[0], :: frame.stride[1]]
+            if not cells.all():
+                estimate, truth = estimate[cells][None], truth[cells][None]
+        sums = {"entries": truth.size, **_energies(frame, estimate, truth)}
         if frame.error_var is not None:
             sums |= {"expected": frame.error_var * truth.size, "expected_entries": truth.size}
         return sums

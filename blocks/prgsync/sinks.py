@@ -18,6 +18,16 @@ from prgsync.storage.outputs import open_output
 
 log = logging.getLogger("prgsync")
 
+_ALLOCATION_COLUMNS = (
+    "first_rb",
+    "n_rb",
+    "first_symbol",
+    "n_symbols",
+    "layers",
+    "dmrs_symbols",
+    "cdm_groups",
+)
+
 
 class NullSink(Sink):
     """Count frames and drop them.
@@ -63,7 +73,8 @@ class CsvSink(Sink):
     """Write one row of figures for each frame.
 
     A row holds `seq`, `noise_var` and `error_var`, a probe's figures where the frame carries the truth,
-    and the numbers and text in `meta`. Rows are flushed one by one, so a run that is killed keeps them.
+    and the numbers and text in `meta`. Where that has a `slot_index`, the allocation's main fields follow.
+    Rows are flushed one by one, so a run that is killed keeps them.
     """
 
     path: str | Path = param(REQUIRED, "File to write")
@@ -118,4 +129,7 @@ def _row(frame: Frame) -> dict[str, Any]:
     for key, value in {**(report if isinstance(report, Mapping) else {}), **frame.meta}.items():
         if isinstance(value, Real | str):
             row.setdefault(str(key), value)
+    if frame.pdsch is not None and "slot_index" in frame.meta:
+        for name in _ALLOCATION_COLUMNS:
+            row.setdefault(name, getattr(frame.pdsch, name))
     return row

@@ -2,21 +2,28 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 
 from prgsync.checks import MAX_LAYERS
 from prgsync.errors import InputError
 from prgsync.frame import Frame
+from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
+from prgsync.nr.schedule import Grant, Schedule
 from prgsync.runtime.block import Source
 from prgsync.runtime.params import param
 from prgsync.simulation.draws import Purpose, generator
 from prgsync.simulation.field import field_correlation, random_field
+from prgsync.simulation.scheduler import Scheduler
 from prgsync.simulation.transmit import random_slot
+from prgsync.storage.schedule_files import read_schedule
 
+MAX_USERS = 64
 MAX_FIELD_SIDE = 4096
 MAX_FIELD_ENTRIES = 2**24
+_CELL_FIELDS = ("scs_hz", "n_id", "prg_rb")  # what a schedule file may leave to `pdsch`
 
 
 def _numbers(frames: int | None) -> Iterable[int]:
@@ -24,21 +31,66 @@ def _numbers(frames: int | None) -> Iterable[int]:
 
 
 class NrSource(Source):
-    """Send consecutive PDSCH slots of DM-RS and random QAM data.
+    """Send PDSCH slots of DM-RS and random QAM data.
 
-    Frames are of kind "layers", (14, subcarrier, layer), and name the modulation in `meta`.
+    Frames are of kind "layers", (14, subcarrier, layer), and name the modulation in `meta`. With `schedule`,
+    `tdd` or `users` the source plays a cell, and a slot gives one frame for each of its allocations. Their
+    `meta` then holds `slot_index`, `slot_allocations`, the cell's `max_layers` and, where known, `rnti`.
+    The slot that reaches `frames` is sent whole.
     """
 
     pdsch: Pdsch = param(Pdsch(48, 4), "Allocation, with the first slot's number")
-    frames: int | None = param(100, "Slots to send; None for no end", low=0)
+    frames: int | None = param(100, "Frames to send; None for no end", low=0)
     seed: int = param(0, "Seed of the data", low=0)
     modulation: str = param("16QAM", "Modulation of the data", choices=tuple(BITS_PER_SYMBOL))
+    schedule: Schedule | str | Path | None = param(None, "A schedule, schedule file or gNB log to play")
+    tdd: str | None = param(None, "TDD pattern of downlink, special and uplink slots, such as DDDSU")
+    special_symbols: int = param(10, "Downlink symbols of a special slot", low=0, high=SYMBOLS)
+    users: int | None = param(
+        None, "Users among whom the allocation is dealt out anew in every slot", low=1, high=MAX_USERS
+    )
+
+    @property
+    def reads(self) -> tuple[Path, ...]:
+        """The files that this block reads."""
+        return (Path(self.schedule).expanduser(),) if isinstance(self.schedule, str | Path) else ()
 
     def work(self) -> Iterator[Frame]:
-        slots = [self.pdsch.advance(n) for n in range(self.pdsch.slots_per_frame)]
-        for seq, pdsch in zip(_numbers(self.frames), itertools.cycle(slots)):
-            grid = random_slot(pdsch, self.modulation, generator(self.seed, Purpose.DATA, seq))
-            yield Frame(grid, kind="layers", seq=seq, pdsch=pdsch, meta={"modulation": self.modulation})
+        if self.schedule is not None:
+            yield from self._play_schedule(self.schedule)
+        elif self.tdd is not None or self.users is not None:
+            tdd = "D" if self.tdd is None else self.tdd
+            cell = Scheduler(self.pdsch, tdd, self.special_symbols, self.users, self.seed)
+            yield from self._play(cell.at, itertools.count(self.pdsch.slot), self.pdsch.layers)
+        else:
+            slots = [self.pdsch.advance(n) for n in range(self.pdsch.slots_per_frame)]
+            yield from map(self._frame, itertools.cycle(slots), _numbers(self.frames))
+
+    def _play_schedule(self, schedule: Schedule | str | Path) -> Iterator[Frame]:
+        if self.tdd is not None or self.users is not None:
+            raise InputError("NrSource: a schedule states every slot, so leave tdd and users out")
+        if not isinstance(schedule, Schedule):
+            schedule = read_schedule(schedule, **{name: getattr(self.pdsch, name) for name in _CELL_FIELDS})
+        first, last = schedule.grants[0].slot_index, schedule.grants[-1].slot_index
+        slots = itertools.count(first) if schedule.period else range(first, last + 1)
+        return self._play(schedule.at, slots, max(grant.pdsch.layers for grant in schedule.grants))
+
+    def _play(self, at: Callable[[int], list[Grant]], slots: Iterable[int], layers: int) -> Iterator[Frame]:
+        seq = 0
+        for grants in map(at, slots):
+            if self.frames is not None and seq >= self.frames:
+                return
+            for grant in grants:
+                meta = {"slot_index": grant.slot_index, "slot_allocations": len(grants), "max_layers": layers}
+                if grant.rnti is not None:
+                    meta["rnti"] = grant.rnti
+                yield self._frame(grant.pdsch, seq, grant.modulation, **meta)
+                seq += 1
+
+    def _frame(self, pdsch: Pdsch, seq: int, modulation: str | None = None, **meta: int) -> Frame:
+        modulation = modulation or self.modulation
+        grid = random_slot(pdsch, modulation, generator(self.seed, Purpose.DATA, seq))
+        return Frame(grid, kind="layers", seq=seq, pdsch=pdsch, meta={"modulation": modulation, **meta})
 
 
 class PaperSource(Source):

@@ -21,6 +21,7 @@ def slot(pdsch, **settings):
         Pdsch(3, 2, cdm_groups=1, dmrs_symbols=(2, 7, 11)),
         Pdsch(3, 6, dmrs_type=2, cdm_groups=3, dmrs_symbols=(2,)),
         Pdsch(3, 8, dmrs_symbols=(2, 3, 10, 11)),
+        Pdsch(3, 2, first_rb=5, reference_rb=3, ports=(3, 0), dmrs_boost_db=-3),
     ],
 )
 def test_ls_recovers_a_flat_channel(pdsch):
@@ -42,3 +43,11 @@ def test_lmmse_comes_close_to_the_exact_per_prg_filter_on_partial_prgs_and_sever
 def test_lmmse_refuses_a_band_that_would_exhaust_the_memory():
     with pytest.raises(InputError, match="memory"):
         lmmse(Pdsch(273, 4, "wideband"), 0.1, np.ones(14), np.ones(3276))
+
+
+@pytest.mark.parametrize(
+    "fields", [{"first_symbol": 1}, {"n_symbols": 12}, {"skip_rb": [1]}, {"reserved": {"symbols": [4]}}]
+)
+def test_a_grid_with_holes_is_refused_by_name(fields):
+    with pytest.raises(InputError, match=f"cannot follow {next(iter(fields))}"):
+        ls_linear(Pdsch(3, 1, **fields), 0.1)

@@ -59,6 +59,16 @@ def test_the_seed_alone_fixes_the_draws_and_sionnas_generator_is_left_alone():
     np.testing.assert_allclose(noise(frames[0]), noise(run(NrChannel(seed=5))[0]), atol=1e-5)
 
 
+def test_a_cells_users_share_their_slots_draw():
+    need("sionna.phy")
+    channel, band = SionnaChannel("TDL-A", precoder="none"), Pdsch(6, 2)
+    whole = [channel.work(frame).truth for frame in NrSource(band, 6).work()]
+    for frame in map(channel.work, NrSource(band.replace(skip_rb=[2]), 3, tdd="DU", users=2).work()):
+        for rb in range(frame.pdsch.first_rb, frame.pdsch.first_rb + frame.pdsch.n_rb):
+            wanted = whole[frame.meta["slot_index"]][:, 12 * rb, :, : frame.pdsch.layers] * (rb != 2)
+            np.testing.assert_allclose(frame.truth[:, 12 * (rb - frame.pdsch.first_rb)], wanted, atol=1e-5)
+
+
 def test_any_model_gives_sionnas_own_frequency_response():
     torch, channel = need("torch"), need("sionna.phy.channel")
     gains = torch.tensor(np.random.default_rng(0).standard_normal((1, 1, 3, 1, 2, 4, 1, 2)) @ [1, 1j])

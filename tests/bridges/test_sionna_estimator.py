@@ -3,6 +3,7 @@ import pytest
 
 from peers import need
 from prgsync import InputError, NrChannel, NrSource, Pdsch, estimate_pdsch
+from prgsync.nr.dmrs import data_mask
 
 torch, phy = need("torch"), need("sionna.phy")
 bridge = need("prgsync.bridges.sionna")
@@ -81,15 +82,36 @@ def test_a_pusch_configuration_converts_to_the_same_pilots(dmrs):
     np.testing.assert_allclose(ours.pilots, theirs.pilots, atol=1e-6)
 
 
+@pytest.mark.parametrize(("mapping", "symbols"), [("A", [0, 10]), ("B", [4, 7])])
+def test_a_short_allocation_on_other_ports_decodes(mapping, symbols):
+    phy.config.seed = 1
+    config = pusch(4, dmrs_port_set=[2, 3])
+    config.mapping_type, config.symbol_allocation = mapping, symbols
+    transmitter = phy.nr.PUSCHTransmitter(config)
+    x, bits = transmitter(2)
+    estimator = bridge.PrgChannelEstimator(transmitter.resource_grid, bridge.pdsch_from_pusch(config))
+    h_hat, err_var = estimator(x, 1e-3)
+    assert h_hat.shape == err_var.shape == (2, 1, 2, 1, 2, symbols[1], 48)
+    assert (h_hat[:, 0, :, 0] - torch.eye(2)[..., None, None]).abs().max() < 0.1
+    assert phy.nr.PUSCHReceiver(transmitter, channel_estimator=estimator)(x, 1e-3).equal(bits)
+
+
+def test_sionnas_mapper_puts_data_and_dmrs_where_the_source_does():
+    pdsch = Pdsch(3, 2, first_symbol=1, n_symbols=11, skip_rb=[1], ports=(2, 0), reserved={"symbols": [4]})
+    sent = next(NrSource(pdsch).work()).samples
+    data = torch.tensor(sent[data_mask(pdsch)].T[None, None])
+    mapped = phy.ofdm.ResourceGridMapper(bridge.resource_grid(pdsch))(data)
+    np.testing.assert_allclose(mapped[0, 0].permute(1, 2, 0), sent, atol=1e-6)
+
+
 def test_what_does_not_fit_is_named():
-    pdsch, short = Pdsch(2, 2), pusch()
-    grid, short.symbol_allocation = bridge.resource_grid(pdsch), [0, 10]
+    pdsch, extended = Pdsch(2, 2), pusch()
+    extended.carrier.subcarrier_spacing, extended.carrier.cyclic_prefix = 60, "extended"
+    grid = bridge.resource_grid(pdsch)
     for other in (pdsch.replace(n_id=1), pdsch.replace(slot=1), pdsch.replace(n_rb=3)):
         with pytest.raises(InputError, match="not the DM-RS"):
             bridge.PrgChannelEstimator(grid, other)
     with pytest.raises(InputError, match="y must have shape"):
         bridge.PrgChannelEstimator(grid, pdsch)(torch.zeros(14, 24, 2), 0.1)
-    with pytest.raises(InputError, match="symbol_allocation"):
-        bridge.pdsch_from_pusch(short)
-    with pytest.raises(InputError, match="dmrs_port_set"):
-        bridge.pdsch_from_pusch(pusch(dmrs_port_set=[2, 3]))
+    with pytest.raises(InputError, match="cyclic_prefix"):
+        bridge.pdsch_from_pusch(extended)

@@ -22,7 +22,7 @@ def fading(profile="TDL-A", rx=2, tx=2, correlation=0.0, **changes):
 
 
 def slots(model, numbers):
-    return np.array([np.tensordot(*model.response(seq), 1) for seq in numbers])
+    return np.array([np.tensordot(*model.response(PDSCH, seq), 1) for seq in numbers])
 
 
 def lags(h, axis):
@@ -48,7 +48,7 @@ def test_paths_have_the_phase_of_their_delay_from_common_rb_0():
     delays = np.array([0, 1e-7, 5e-6])
     gains = np.random.default_rng(0).standard_normal((2, 3, 4, 1, 2)) @ [1, 1j]
     steering = np.exp(-2j * np.pi * 60e3 * np.outer(12 * 2000 + np.arange(36), delays))
-    found = Paths(Pdsch(3, 1, first_rb=2000, scs_hz=60e3), delays).response(None, gains).snapshots
+    found = Paths(delays).response(Pdsch(3, 1, first_rb=2000, scs_hz=60e3), None, gains).snapshots
     np.testing.assert_allclose(found, np.einsum("kp,npra->nkra", steering, gains), atol=1e-5)
 
 

@@ -40,13 +40,20 @@ class Schedule:
     """
 
     def __init__(self, grants: Iterable[Grant], period: int | None = None) -> None:
+        grants = tuple(grants)
+        if strangers := [type(grant).__name__ for grant in grants if not isinstance(grant, Grant)]:
+            raise InputError(f"a schedule holds Grant(slot_index, pdsch), not {strangers[0]}")
         self.grants = tuple(sorted(grants, key=lambda grant: grant.slot_index))
         if len({grant.pdsch.scs_hz for grant in self.grants}) != 1:
             raise InputError("a schedule needs at least one allocation, and one scs_hz for all")
-        self.period = period and whole_number("period", period, self.grants[-1].slot_index + 1)
+        slots = self.grants[-1].slot_index + 1
+        self.period = None if period is None else whole_number("period", period, slots)
         self._by_slot: dict[int, list[Grant]] = {}
         for grant in self.grants:
             self._by_slot.setdefault(grant.slot_index, []).append(grant)
+
+    def __repr__(self) -> str:
+        return f"Schedule({len(self.grants)} grants, period={self.period})"
 
     def at(self, slot_index: int) -> list[Grant]:
         """The grants of one slot."""

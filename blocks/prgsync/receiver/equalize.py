@@ -7,7 +7,11 @@ from numpy.typing import NDArray
 
 
 def equalize(
-    received: NDArray[Any], channel: NDArray[Any], noise_var: float, error_var: float
+    received: NDArray[Any],
+    channel: NDArray[Any],
+    noise_var: float,
+    error_var: float,
+    cells: NDArray[np.bool_],
 ) -> tuple[NDArray[Any], float]:
     """Recover unit-power layers: x = diag(G H)^-1 G y, with G = (H^H H + s I)^-1 H^H.
 
@@ -18,19 +22,27 @@ def equalize(
         channel: the estimate of H, (symbol, subcarrier, rx, layer).
         noise_var: per received sample.
         error_var: per entry of `channel`.
+        cells: those to equalize, (symbol, subcarrier).
 
     Returns:
-        x as (symbol, subcarrier, layer), and its expected squared error per entry.
+        x as (symbol, subcarrier, layer), 0 outside `cells`, and its expected squared error per entry inside.
     """
     from prgsync.receiver.equalizer_kernel import equalize_cells
 
     rx, layers = channel.shape[2:]
     dtype = np.result_type(received, channel, np.complex64)
-    symbols = np.empty((*channel.shape[:2], layers), dtype)
+    whole = cells.all()
+    if not whole:
+        received, channel = received[cells], channel[cells]
+    symbols = np.empty((*channel.shape[:-2], layers), dtype)
     total = equalize_cells(
         np.ascontiguousarray(received, dtype).reshape(-1, rx),
         np.ascontiguousarray(channel, dtype).reshape(-1, rx, layers),
         noise_var + layers * error_var,
         symbols.reshape(-1, layers),
     )
-    return symbols, total / symbols.size
+    if whole:
+        return symbols, total / symbols.size
+    grid = np.zeros((*cells.shape, layers), dtype)
+    grid[cells] = symbols
+    return grid, total / symbols.size

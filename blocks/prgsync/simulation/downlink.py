@@ -1,11 +1,13 @@
 """From the layers to the receive antennas: y = H W x + n on every cell of a slot."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
+from prgsync.nr.dmrs import allocated_subcarriers
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import Noise, Purpose, generator
@@ -15,16 +17,18 @@ from prgsync.simulation.response import ChannelModel, Response, frequencies_hz
 
 _FITTED_LAGS = 24
 _FITTED_WINDOWS = 24
+_LAYOUT = ("first_rb", "n_rb", "skip_rb", "prg_rb", "offset", "layers")
 
 
 class Downlink:
     """A channel model, precoding and the receiver's offsets on one allocation.
 
-    The effective channel H W is scaled by one constant so that its entries have unit mean power. A
+    The effective channel H W is 0 in skipped RBs, and is multiplied by `scale`. A
     timing offset tau multiplies it by exp(-2j pi f tau), and a carrier offset df by exp(2j pi df t);
     neither causes interference between symbols or subcarriers.
 
     Attributes:
+        scale: as given; if that is None, measured so that the entries of H W have unit mean power.
         time_corr: the effective channel's correlation over symbols, or None where it is unknown.
         freq_corr: the same over subcarriers, as if all had one precoder.
     """
@@ -38,31 +42,52 @@ class Downlink:
         timing_offset_s: float,
         carrier_offset_hz: float,
         seed: int,
+        scale: float | None,
     ) -> None:
         self._model, self._precoding, self._seed, self._noise = model, precoding, seed, Noise(seed)
+        self._pdsch, self._allocated = pdsch, allocated_subcarriers(pdsch)
         ramp = np.exp(-2j * np.pi * timing_offset_s * frequencies_hz(pdsch)).astype(np.complex64)
         self._ramp = ramp[:, None, None] if timing_offset_s else None
         self._turns_per_symbol = carrier_offset_hz * pdsch.symbol_s
         # Where a model states its spectra they hold on every antenna, so picking some changes nothing.
         unchanged = precoding.isotropic or (precoding.scheme == "none" and model.spectra is not None)
-        self._scale, spectra = (1.0, model.spectra) if unchanged else self._measure(pdsch)
+        if scale is None and not unchanged:
+            (self.scale, spectra), power = self._measure(), 1.0
+        else:
+            self.scale, spectra = scale or 1.0, model.spectra if unchanged else None
+            power = self.scale**2
         self.time_corr = self.freq_corr = None
         if spectra is not None:
-            self.time_corr = spectra[0].lags(SYMBOLS, self._turns_per_symbol)
+            self.time_corr = power * spectra[0].lags(SYMBOLS, self._turns_per_symbol)
             self.freq_corr = spectra[1].lags(pdsch.subcarriers, -timing_offset_s * pdsch.scs_hz)
 
-    def _measure(self, pdsch: Pdsch) -> tuple[float, tuple[Spectrum, Spectrum] | None]:
+    def serves(self, pdsch: Pdsch, model: ChannelModel) -> bool:
+        """Whether that model is this one, and that allocation has these RBs, PRGs and layers."""
+        return model is self._model and all(getattr(pdsch, n) == getattr(self._pdsch, n) for n in _LAYOUT)
+
+    def _on_allocation(self, response: Response) -> Response:
+        if not self._pdsch.skip_rb:
+            return response
+        return response._replace(snapshots=response.snapshots * self._allocated[:, None, None])
+
+    def _windows(self) -> NDArray[np.intp]:
+        """Stretches of allocated subcarriers that each lie inside one PRG: (window, subcarrier)."""
+        changes = np.flatnonzero(np.diff(self._allocated)) + 1
+        edges = sorted({0, *changes, *(prg.stop for prg in self._pdsch.prg_slices())})
+        runs = [(start, stop) for start, stop in pairwise(edges) if self._allocated[start]]
+        width = min(_FITTED_LAGS, max(stop - start for start, stop in runs))
+        starts = [k for start, stop in runs for k in range(start, stop - width + 1, width)]
+        return np.add.outer(starts[:: 1 + len(starts) // _FITTED_WINDOWS], np.arange(width))
+
+    def _measure(self) -> tuple[float, tuple[Spectrum, Spectrum] | None]:
         """The scale that undoes the precoders' gain, and the spectra that they leave inside a PRG.
 
         Precoders that follow the channel favour its strong, steady part, which makes it smoother.
         """
-        rng, spectra = generator(0, Purpose.PRECODERS, 0), self._model.spectra
-        width = min(_FITTED_LAGS, max(prg.stop - prg.start for prg in pdsch.prg_slices()))
-        starts = [k for prg in pdsch.prg_slices() for k in range(prg.start, prg.stop - width + 1, width)]
-        windows = np.add.outer(starts[:: 1 + len(starts) // _FITTED_WINDOWS], np.arange(width))
+        rng, spectra, windows = generator(0, Purpose.PRECODERS, 0), self._model.spectra, self._windows()
         before = after = 0.0
-        time_sums, freq_sums = np.zeros(SYMBOLS, complex), np.zeros(width, complex)
-        for response in self._model.ensemble():
+        time_sums, freq_sums = np.zeros(SYMBOLS, complex), np.zeros(windows.shape[1], complex)
+        for response in map(self._on_allocation, self._model.ensemble(self._pdsch)):
             precoded = response._replace(snapshots=self._precode(response, rng, 1.0))
             before, after = before + response.power(), after + precoded.power()
             cells = np.tensordot(response.weights, precoded.snapshots[:, windows], 1)
@@ -79,28 +104,28 @@ class Downlink:
         precoders = self._precoding.choose(rng, response)
         return self._precoding.apply(response.snapshots, precoders * scale)
 
-    def _rotation(self, seq: int) -> NDArray[np.complex128]:
-        """The carrier offset's factor on each symbol of slot `seq`."""
-        start = self._turns_per_symbol * SYMBOLS * seq % 1
+    def _rotation(self, slot_index: int) -> NDArray[np.complex128]:
+        """The carrier offset's factor on each symbol of a slot."""
+        start = self._turns_per_symbol * SYMBOLS * slot_index % 1
         return np.exp(2j * np.pi * (start + self._turns_per_symbol * np.arange(SYMBOLS)))
 
     def send(
-        self, sent: NDArray[Any], seq: int, noise_var: float
+        self, sent: NDArray[Any], slot_index: int, seq: int, noise_var: float
     ) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
-        """Send the layers (14, subcarrier, layer) as slot `seq` of the stream.
+        """Send the layers (14, subcarrier, layer) in a slot. `seq` selects the precoders and the noise.
 
         Returns:
             The received slot (14, subcarrier, rx) and the effective channel (14, subcarrier, rx, layer).
         """
         from prgsync.simulation.link_kernels import propagate
 
-        response = self._model.response(seq)
-        precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self._scale)
+        response = self._on_allocation(self._model.response(self._pdsch, slot_index))
+        precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self.scale)
         if self._ramp is not None:
             precoded *= self._ramp
         truth = np.empty((SYMBOLS, *precoded.shape[1:]), np.complex64)
         received = self._noise.draw(seq, truth.shape[:3], noise_var)
-        rotation = self._rotation(seq).astype(np.complex64)
+        rotation = self._rotation(slot_index).astype(np.complex64)
         propagate(
             response.weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth
         )

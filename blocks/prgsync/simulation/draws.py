@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     NOISE = 3
     SCATTERERS = 4
     ENSEMBLE = 5
+    SCHEDULE = 6
 
 
 def generator(seed: int, purpose: Purpose, seq: int) -> np.random.Generator:

@@ -38,7 +38,7 @@ class TdlFading:
     """A `ChannelModel` for one delay profile. The line of sight, if any, is the same on all antennas.
 
     Args:
-        pdsch: the allocation.
+        pdsch: any allocation, for its subcarrier spacing.
         profile: the paths.
         delay_spread_s: RMS delay spread.
         doppler_hz: largest Doppler shift.
@@ -68,7 +68,7 @@ class TdlFading:
         self._slot_s = SYMBOLS * pdsch.symbol_s
         self._times_s, self._weights = interpolation(doppler_hz, pdsch.symbol_s)
         delays_s = profile.delays * delay_spread_s
-        self._paths = Paths(pdsch, delays_s)
+        self._paths = Paths(delays_s)
 
         # Turning each fan of angles by about a quarter step keeps all its shifts distinct.
         rng = generator(seed, Purpose.SCATTERERS, 0)
@@ -85,9 +85,9 @@ class TdlFading:
             Spectrum(-pdsch.scs_hz * np.append(delays_s, 0), np.append(profile.powers, profile.los_power)),
         )
 
-    def _draw_phases(self, seq: int) -> tuple[NDArray[np.float64], float]:
+    def _draw_phases(self, slot_index: int) -> tuple[NDArray[np.float64], float]:
         """The sinusoids' phases and that of the line of sight, in turns."""
-        rng = generator(self._seed, Purpose.FADING, seq)
+        rng = generator(self._seed, Purpose.FADING, slot_index)
         return rng.random(self._shifts_hz.shape), rng.random()
 
     def _gains(self, white: NDArray[np.complex64], los_turns: NDArray[Any]) -> NDArray[np.complex64]:
@@ -98,19 +98,19 @@ class TdlFading:
             gains[:, 0] += np.sqrt(self._profile.los_power) * np.exp(2j * np.pi * los_turns)[:, None, None]
         return gains
 
-    def response(self, seq: int) -> Response:
+    def response(self, pdsch: Pdsch, slot_index: int) -> Response:
         from prgsync.simulation.link_kernels import sum_sinusoids
 
-        phases, los_phase = self._phases if self._continuous else self._draw_phases(seq)
-        times_s = self._times_s + (seq * self._slot_s if self._continuous else 0)
+        phases, los_phase = self._phases if self._continuous else self._draw_phases(slot_index)
+        times_s = self._times_s + (slot_index * self._slot_s if self._continuous else 0)
         white = sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape) * SINUSOIDS**-0.5
         gains = self._gains(white, los_phase + LOS_DOPPLER * self._doppler_hz * times_s)
-        return self._paths.response(self._weights, gains)
+        return self._paths.response(pdsch, self._weights, gains)
 
-    def ensemble(self) -> Iterator[Response]:
+    def ensemble(self, pdsch: Pdsch) -> Iterator[Response]:
         rng, times_s = generator(0, Purpose.ENSEMBLE, 0), self._times_s
         root = covariance_root(j0(2 * np.pi * self._doppler_hz * np.subtract.outer(times_s, times_s)))
         for _ in range(ENSEMBLE_DRAWS):
             white = np.tensordot(root, gaussian(rng, (len(root), *self._shape)), 1).astype(np.complex64)
             gains = self._gains(white, LOS_DOPPLER * self._doppler_hz * times_s)
-            yield self._paths.response(self._weights, gains)
+            yield self._paths.response(pdsch, self._weights, gains)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.nr.codebook import type1_codebook
+from prgsync.nr.dmrs import allocated_subcarriers
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import haar
@@ -35,6 +36,8 @@ class Precoding:
             raise InputError(f"{pdsch.layers} layers need at least as many transmit antennas, not tx={tx}")
         self.scheme, self.tx, self.layers = scheme, tx, pdsch.layers
         self._widths = np.array([prg.stop - prg.start for prg in pdsch.prg_slices()])
+        starts = [prg.start for prg in pdsch.prg_slices()]
+        self._allocated = np.add.reduceat(allocated_subcarriers(pdsch), starts, dtype=int)
         # Runs of equally wide PRGs, as (PRGs, subcarriers), so that each run is one batched product.
         edges = np.cumsum([0, *self._widths])
         changes = [0, *np.flatnonzero(np.diff(self._widths)) + 1, len(self._widths)]
@@ -77,7 +80,7 @@ class Precoding:
         return precoded
 
     def choose(self, rng: np.random.Generator, response: Response) -> NDArray[Any]:
-        """The precoders (PRG, tx, layer)."""
+        """The precoders (PRG, tx, layer), for a response that is 0 in skipped RBs."""
         shape = len(self._widths), self.tx, self.layers
         if self.scheme == "random":
             return haar(rng, *shape)
@@ -95,8 +98,8 @@ class Precoding:
         return np.broadcast_to(vectors * np.exp(1j * phases), shape)
 
     def _best_type1(self, grams: NDArray[Any]) -> NDArray[np.complex128]:
-        i1 = _first_best(_rate(grams.sum(0) / self._widths.sum(), self._codebook).max(axis=1))
-        means = grams / self._widths[:, None, None]
+        i1 = _first_best(_rate(grams.sum(0) / self._allocated.sum(), self._codebook).max(axis=1))
+        means = grams / np.maximum(self._allocated, 1)[:, None, None]
         return self._codebook[i1, _first_best(_rate(means[:, None], self._codebook[i1]))]
 
 

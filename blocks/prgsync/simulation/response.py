@@ -33,7 +33,7 @@ class Response(NamedTuple):
 
 
 class ChannelModel(Protocol):
-    """The channel before precoding on one allocation. Its entries have unit mean power."""
+    """The channel before precoding, the same for every allocation. Its entries have unit mean power."""
 
     rx: int
     tx: int
@@ -42,10 +42,10 @@ class ChannelModel(Protocol):
     def spectra(self) -> tuple[Spectrum, Spectrum] | None:
         """One entry's correlation over symbols and over subcarriers, where known."""
 
-    def response(self, seq: int) -> Response:
-        """The response during slot `seq` of the stream."""
+    def response(self, pdsch: Pdsch, slot_index: int) -> Response:
+        """The response on an allocation's subcarriers, during one slot of the stream."""
 
-    def ensemble(self) -> Iterable[Response]:
+    def ensemble(self, pdsch: Pdsch) -> Iterable[Response]:
         """Typical responses, the same for every seed, on which to measure what precoding does."""
 
 
@@ -55,23 +55,30 @@ def frequencies_hz(pdsch: Pdsch) -> NDArray[Any]:
 
 
 class Paths:
-    """H(f) = sum over paths of gain * exp(-2j pi f delay), on one allocation.
+    """H(f) = sum over paths of gain * exp(-2j pi f delay).
 
     About the band's centre H has an even part, made of cosines, and an odd part, made of sines. Each
     is a real product on half the band, and both together cost half as much as the complex product.
     """
 
-    def __init__(self, pdsch: Pdsch, delays_s: NDArray[Any]) -> None:
-        self.delays_s, frequencies = delays_s, frequencies_hz(pdsch)
+    def __init__(self, delays_s: NDArray[Any]) -> None:
+        self.delays_s = delays_s
+        self._band: tuple[float, ...] = ()
+
+    def _tune(self, pdsch: Pdsch) -> None:
+        delays_s, frequencies = self.delays_s, frequencies_hz(pdsch)
         below, above = np.split(2 * np.pi * np.outer(frequencies - frequencies.mean(), delays_s), 2)
         self._waves = np.array([np.sin(below), np.cos(above)], np.float32)
         at_centre = np.exp(-2j * np.pi * frequencies.mean() * delays_s.astype(float))
         self._phases = np.array([1j * at_centre, at_centre], np.complex64)[..., None]
 
-    def response(self, weights: NDArray[np.float32], gains: NDArray[Any]) -> Response:
-        """The response for `gains` (snapshot, path, rx, tx)."""
+    def response(self, pdsch: Pdsch, weights: NDArray[np.float32], gains: NDArray[Any]) -> Response:
+        """The response on an allocation's subcarriers, for `gains` (snapshot, path, rx, tx)."""
         from prgsync.simulation.link_kernels import unfold
 
+        if (band := (pdsch.first_rb, pdsch.n_rb, pdsch.scs_hz)) != self._band:
+            self._tune(pdsch)
+            self._band = band
         count, paths, rx, tx = gains.shape
         centred = np.ascontiguousarray(gains.reshape(count, 1, paths, -1) * self._phases, np.complex64)
         rows = (self._waves @ centred.view(np.float32)).reshape(count, -1, 2 * rx * tx)
@@ -117,25 +124,33 @@ def checked_responses(given: Any) -> NDArray[np.complex64]:
 
 
 class GivenResponses:
-    """Responses from `checked_responses`, repeated when they run out. Their statistics are unknown."""
+    """Responses from `checked_responses`, repeated when they run out. Their statistics are unknown.
+
+    Their subcarriers are the allocation's if they are as many, and otherwise count from common RB 0.
+    """
 
     spectra = None
 
-    def __init__(self, pdsch: Pdsch, responses: NDArray[np.complex64]) -> None:
-        slots, symbols, subcarriers, self.rx, self.tx = responses.shape
-        if symbols not in (1, SYMBOLS) or subcarriers not in (1, pdsch.subcarriers):
-            raise InputError(
-                f"response has {symbols} symbols and {subcarriers} subcarriers, but {pdsch.n_rb} RB "
-                f"need {SYMBOLS} (or 1) and {pdsch.subcarriers} (or 1); its axes are (slot, symbol, "
-                "subcarrier, rx, tx)"
-            )
-        self._responses = np.broadcast_to(responses, (slots, symbols, pdsch.subcarriers, self.rx, self.tx))
+    def __init__(self, responses: NDArray[np.complex64]) -> None:
+        self._responses, (symbols, _, self.rx, self.tx) = responses, responses.shape[1:]
         self._weights = (
             np.eye(SYMBOLS, dtype=np.float32) if symbols > 1 else np.ones((SYMBOLS, 1), np.float32)
         )
 
-    def response(self, seq: int) -> Response:
-        return Response(self._weights, np.ascontiguousarray(self._responses[seq % len(self._responses)]))
+    def response(self, pdsch: Pdsch, slot_index: int) -> Response:
+        slot = self._responses[slot_index % len(self._responses)]
+        symbols, subcarriers = slot.shape[:2]
+        start = 0 if subcarriers in (1, pdsch.subcarriers) else RB_SUBCARRIERS * pdsch.first_rb
+        stop = start + pdsch.subcarriers
+        covered = subcarriers == 1 or (subcarriers >= stop and not subcarriers % RB_SUBCARRIERS)
+        if symbols not in (1, SYMBOLS) or not covered:
+            raise InputError(
+                f"response has {symbols} symbols and {subcarriers} subcarriers, but RB {pdsch.first_rb} to "
+                f"{pdsch.first_rb + pdsch.n_rb - 1} need {SYMBOLS} (or 1) and {pdsch.subcarriers} (or 1, or "
+                "whole RBs from common RB 0 that cover them); its axes are (slot, symbol, subcarrier, rx, tx)"
+            )
+        cells = np.broadcast_to(slot[:, start:stop], (symbols, pdsch.subcarriers, self.rx, self.tx))
+        return Response(self._weights, np.ascontiguousarray(cells))
 
-    def ensemble(self) -> Iterable[Response]:
-        return map(self.response, range(len(self._responses)))
+    def ensemble(self, pdsch: Pdsch) -> Iterable[Response]:
+        return (self.response(pdsch, index) for index in range(len(self._responses)))

@@ -27,14 +27,13 @@ def random_symbols(
 def random_slot(pdsch: Pdsch, modulation: str, rng: np.random.Generator) -> NDArray[np.complex64]:
     """One slot before precoding: (14, subcarrier, layer). Data has unit mean power on each layer."""
     grid = random_symbols(rng, (SYMBOLS, pdsch.subcarriers, pdsch.layers), modulation)
-    dmrs, reserved = _dmrs_symbols(pdsch)
-    for symbol, values in zip(pdsch.dmrs_symbols, dmrs, strict=True):
-        np.copyto(grid[symbol], values, where=reserved)
+    cells, values = _without_data(pdsch)
+    grid.reshape(-1, pdsch.layers)[cells] = values
     return grid
 
 
-@lru_cache(maxsize=40)  # the slots of one radio frame at 60 kHz
-def _dmrs_symbols(pdsch: Pdsch) -> tuple[NDArray[np.complex64], NDArray[np.bool_]]:
-    """The DM-RS (DM-RS symbol, subcarrier, layer), and the (subcarrier, layer) cells kept free of data."""
-    reserved = ~data_mask(pdsch)[pdsch.dmrs_symbols[0]]
-    return dmrs_grid(pdsch)[list(pdsch.dmrs_symbols)], np.repeat(reserved[:, None], pdsch.layers, axis=1)
+@lru_cache(maxsize=80)  # the slots of one radio frame at 120 kHz
+def _without_data(pdsch: Pdsch) -> tuple[NDArray[np.intp], NDArray[np.complex64]]:
+    """The flat indices of the cells without data, and the DM-RS or 0 that they hold: (cell, layer)."""
+    cells = np.flatnonzero(~data_mask(pdsch))
+    return cells, dmrs_grid(pdsch).reshape(-1, pdsch.layers)[cells]

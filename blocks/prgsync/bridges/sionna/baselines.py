@@ -17,6 +17,7 @@ from prgsync.nr.pdsch import Pdsch
 
 MAX_LMMSE_RB = 16  # Sionna's LMMSE estimator takes gigabytes for a band of 48 RB
 _BATCH = 16
+_WHOLE_GRID_ONLY = ("first_symbol", "n_symbols", "skip_rb", "reserved")  # they take every pilot for DM-RS
 _ON_CPU = {"precision": "single", "device": "cpu"}
 
 
@@ -36,6 +37,8 @@ class SionnaBaseline:
     def __init__(self, pdsch: Pdsch, noise_var: float, bands: list[slice], build: Callable[..., Any]) -> None:
         import torch
 
+        if unfit := [name for name in _WHOLE_GRID_ONLY if name in pdsch.stated()]:
+            raise InputError(f"Sionna's estimators need a full grid, and cannot follow {' or '.join(unfit)}")
         length = 2 if pdsch.double_symbol else 1
         dmrs = length, len(pdsch.dmrs_symbols) // length - 1, pdsch.cdm_groups
         estimator = cache(lambda band: build(resource_grid(band, **_ON_CPU), *dmrs))

@@ -25,7 +25,7 @@ class SionnaFading:
     """A `ChannelModel` that draws every slot anew from a Sionna model's first link.
 
     Args:
-        pdsch: the allocation.
+        pdsch: any allocation, for its subcarrier spacing.
         model: a `sionna.phy.channel.ChannelModel`.
         seed: selects the draws.
         doppler_hz: the largest Doppler shift of a model whose delays are fixed. Its statistics are
@@ -33,10 +33,10 @@ class SionnaFading:
     """
 
     def __init__(self, pdsch: Pdsch, model: Any, seed: int, doppler_hz: float | None) -> None:
-        self._pdsch, self._model, self._seed = pdsch, model, seed
+        self._model, self._seed = model, seed
         first_gains, delays_s = self._draw(0, Purpose.ENSEMBLE, 0, 1, 1.0)
         self.rx, self.tx = first_gains.shape[2:]
-        self._paths = Paths(pdsch, delays_s)
+        self._paths = Paths(delays_s)
         # Periodograms of long draws give each path's power and Doppler spectrum.
         draws, steps = (32, 64) if doppler_hz else (ENSEMBLE_DRAWS, 1)
         rate_hz, window = 3 * (doppler_hz or 1.0), np.hanning(steps)[:, None, None, None]
@@ -71,17 +71,17 @@ class SionnaFading:
             raise InputError("the Sionna model must give delays that all antennas of a link share")
         return gains[0, 0, :, 0].transpose(3, 2, 0, 1), delays_s[0, 0, 0]
 
-    def _slot(self, seed: int, purpose: Purpose, seq: int) -> Response:
-        gains, delays_s = self._draw(seed, purpose, seq, SYMBOLS, 1 / self._pdsch.symbol_s)
+    def _slot(self, pdsch: Pdsch, seed: int, purpose: Purpose, seq: int) -> Response:
+        gains, delays_s = self._draw(seed, purpose, seq, SYMBOLS, 1 / pdsch.symbol_s)
         if not np.array_equal(delays_s, self._paths.delays_s):
-            self._paths = Paths(self._pdsch, delays_s)
-        return self._paths.response(np.eye(SYMBOLS, dtype=np.float32), gains * self._scale)
+            self._paths = Paths(delays_s)
+        return self._paths.response(pdsch, np.eye(SYMBOLS, dtype=np.float32), gains * self._scale)
 
-    def response(self, seq: int) -> Response:
-        return self._slot(self._seed, Purpose.FADING, seq)
+    def response(self, pdsch: Pdsch, slot_index: int) -> Response:
+        return self._slot(pdsch, self._seed, Purpose.FADING, slot_index)
 
-    def ensemble(self) -> Iterator[Response]:
-        return (self._slot(0, Purpose.ENSEMBLE, n) for n in range(ENSEMBLE_DRAWS))
+    def ensemble(self, pdsch: Pdsch) -> Iterator[Response]:
+        return (self._slot(pdsch, 0, Purpose.ENSEMBLE, n) for n in range(ENSEMBLE_DRAWS))
 
 
 class SionnaChannel(SlotChannel):
@@ -96,17 +96,16 @@ class SionnaChannel(SlotChannel):
     carrier_hz: float = param(3.5e9, "Carrier frequency", unit="Hz", low=0.5e9, high=100e9)
     model: object | None = param(None, "Any Sionna ChannelModel, to use in place of the profile")
 
-    def fading(self, pdsch: Pdsch) -> SionnaFading:
+    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> SionnaFading:
         phy = sionna_phy()
         if self.model is None:
-            return SionnaFading(pdsch, self._standard_model(phy, pdsch), self.seed, self.doppler_hz)
+            return SionnaFading(pdsch, self._standard_model(phy, rx, tx), self.seed, self.doppler_hz)
         if not isinstance(self.model, phy.channel.ChannelModel):
             raise InputError(f"model must be a Sionna ChannelModel, not {type(self.model).__name__}")
         return SionnaFading(pdsch, self.model, self.seed, None)
 
-    def _standard_model(self, phy: Any, pdsch: Pdsch) -> Any:
+    def _standard_model(self, phy: Any, rx: int, tx: int) -> Any:
         models, (family, letter) = phy.channel.tr38901, self.profile.split("-")
-        rx, tx = self.antennas(pdsch)
         speed = self.doppler_hz * phy.SPEED_OF_LIGHT / self.carrier_hz
         common = letter, self.delay_spread_s, self.carrier_hz
         options = {"precision": "single", "device": "cpu"}

@@ -20,7 +20,8 @@ class PrgChannelEstimator(_Base):
     Each batch example and receiver is estimated on its own, on the CPU and without gradients.
 
     Args:
-        resource_grid: the link's grid. Its pilots must be the DM-RS of `pdsch`.
+        resource_grid: the link's grid. Its pilots must be the DM-RS of `pdsch`, on the whole slot or on
+            the allocated symbols alone.
         pdsch: the slot's configuration, which sets the PRG size.
         method: as for `estimate_pdsch`.
         prior: the channel's covariance; learned from each slot by default.
@@ -39,8 +40,10 @@ class PrgChannelEstimator(_Base):
         self.pdsch, self.method, self.prior = pdsch, method, prior
         pattern = resource_grid.pilot_pattern
         self._streams = pattern.num_tx, pattern.num_streams_per_tx
-        self._fft_size = resource_grid.fft_size
-        for wanted, tensor in zip(pilots(pdsch), (pattern.mask, pattern.pilots), strict=True):
+        self._grid_shape = resource_grid.num_ofdm_symbols, resource_grid.fft_size
+        whole = resource_grid.num_ofdm_symbols == SYMBOLS
+        self._symbols = slice(None) if whole else slice(pdsch.symbols.start, pdsch.symbols.stop)
+        for wanted, tensor in zip(pilots(pdsch, self._symbols), (pattern.mask, pattern.pilots), strict=True):
             found = tensor.flatten(0, 1).numpy(force=True)
             if found.shape != wanted.shape or not np.allclose(found, wanted, atol=1e-3):
                 raise InputError(
@@ -59,9 +62,10 @@ class PrgChannelEstimator(_Base):
         Returns:
             `h_hat` and `err_var`, both (batch, rx, rx_ant, tx, stream, symbol, subcarrier).
         """
-        if y.ndim != 5 or tuple(y.shape[3:]) != (SYMBOLS, self._fft_size):
+        if y.ndim != 5 or tuple(y.shape[3:]) != self._grid_shape:
+            symbols, fft_size = self._grid_shape
             raise InputError(
-                f"y must have shape (batch, rx, rx_ant, {SYMBOLS}, {self._fft_size}), not {tuple(y.shape)}"
+                f"y must have shape (batch, rx, rx_ant, {symbols}, {fft_size}), not {tuple(y.shape)}"
             )
         grids = self._remove_nulled_scs(y).numpy(force=True)
         noise = None if no is None else np.asarray(no.numpy(force=True) if hasattr(no, "numpy") else no)
@@ -72,10 +76,12 @@ class PrgChannelEstimator(_Base):
         err_var = np.empty((*grids.shape[:2], 1, 1, 1, *cells), self.np_dtype)
         for link in np.ndindex(grids.shape[:2]):
             noise_var = float(noise[link][0]) if noise is not None and not np.ptp(noise[link]) else None
-            grid = np.moveaxis(grids[link], 0, -1)
+            grid = np.zeros((SYMBOLS, cells[1], grids.shape[2]), grids.dtype)
+            grid[self._symbols] = np.moveaxis(grids[link], 0, -1)
             result = estimate_pdsch(
                 grid, self.pdsch, method=self.method, noise_var=noise_var, prior=self.prior
             )
-            h_hat[link], err_var[link] = result.channel.transpose(2, 3, 0, 1), result.error_map
+            h_hat[link] = result.channel[self._symbols].transpose(2, 3, 0, 1)
+            err_var[link] = result.error_map[self._symbols]
         shape = (*grids.shape[:3], *self._streams, *cells)
         return y.new_tensor(h_hat).reshape(shape), y.real.new_tensor(err_var).expand(shape)

@@ -21,12 +21,10 @@ def sionna_phy() -> Any:
 
 
 def pdsch_from_pusch(config: Any, prg_rb: int | Literal["wideband"] = 2) -> Pdsch:
-    """The `Pdsch` with the DM-RS of a `sionna.phy.nr.PUSCHConfig`, which must fill the slot."""
+    """The `Pdsch` with the symbols and DM-RS of a `sionna.phy.nr.PUSCHConfig`."""
     dmrs, carrier = config.dmrs, config.carrier
-    if list(config.symbol_allocation) != [0, SYMBOLS]:
-        raise InputError(f"symbol_allocation must be [0, {SYMBOLS}], not {config.symbol_allocation}")
-    if list(dmrs.dmrs_port_set) not in ([], list(range(config.num_layers))):
-        raise InputError(f"dmrs_port_set must count up from 0, not {dmrs.dmrs_port_set}")
+    if carrier.num_symbols_per_slot != SYMBOLS:
+        raise InputError(f"cyclic_prefix must be 'normal', not {carrier.cyclic_prefix!r}")
     return Pdsch(
         config.num_resource_blocks,
         config.num_layers,
@@ -38,13 +36,19 @@ def pdsch_from_pusch(config: Any, prg_rb: int | Literal["wideband"] = 2) -> Pdsc
         cdm_groups=dmrs.num_cdm_groups_without_data,
         n_id=carrier.n_cell_id if dmrs.n_id is None else dmrs.n_id[dmrs.n_scid],
         n_scid=dmrs.n_scid,
+        first_symbol=config.symbol_allocation[0],
+        n_symbols=config.symbol_allocation[1],
+        ports=tuple(dmrs.dmrs_port_set) or None,
     )
 
 
-def pilots(pdsch: Pdsch) -> tuple[NDArray[np.bool_], NDArray[np.complex64]]:
-    """A `PilotPattern`'s mask (layer, symbol, subcarrier) and values (layer, pilot)."""
-    reserved = ~data_mask(pdsch)
-    return np.repeat(reserved[None], pdsch.layers, axis=0), dmrs_grid(pdsch)[reserved].T
+def pilots(pdsch: Pdsch, symbols: slice = slice(None)) -> tuple[NDArray[np.bool_], NDArray[np.complex64]]:
+    """A `PilotPattern`'s mask (layer, symbol, subcarrier) and values (layer, pilot), on some symbols.
+
+    Every cell without data is a pilot, of 0 where there is no DM-RS.
+    """
+    reserved = ~data_mask(pdsch)[symbols]
+    return np.repeat(reserved[None], pdsch.layers, axis=0), dmrs_grid(pdsch)[symbols][reserved].T
 
 
 def resource_grid(pdsch: Pdsch, **options: Any) -> Any:
