@@ -5,8 +5,9 @@ from typing import Any, Literal
 import numpy as np
 import pytest
 
-from prgsync import Block, InputError, Pdsch, param
+from prgsync import Block, FileSource, InputError, Pdsch, param
 from prgsync.cli.options import add_block_arguments, block_values
+from prgsync.nr.reserved import Reserved
 from prgsync.runtime.text import format_value, parse_value
 
 
@@ -34,6 +35,23 @@ def test_flags_become_parameters():
     }
 
 
+def test_flags_state_any_allocation():
+    flags = "--first-symbol 1 --skip-rb 2-4,7 --ports 1002-1003 --dmrs-boost-db -3 --reserved 4,8:1/5-7::0-1"
+    reserved = [Reserved((4, 8), (1,)), Reserved((5, 6, 7), rb=(0, 1))]
+    wanted = Pdsch(
+        10, 2, first_symbol=1, skip_rb=(2, 3, 4, 7), ports=(2, 3), dmrs_boost_db=-3, reserved=reserved
+    )
+    assert values(*flags.split()) == {"pdsch": wanted}
+
+
+def test_a_parameter_named_like_a_field_shares_its_flag():
+    parser = argparse.ArgumentParser()
+    add_block_arguments(parser, FileSource, skip=["path"])
+    assert block_values(FileSource, parser.parse_args(["--slot", "3"])) == {"slot": 3}
+    given = block_values(FileSource, parser.parse_args(["--slot", "3", "--n-rb", "4", "--layers", "1"]))
+    assert given == {"slot": 3, "pdsch": Pdsch(4, 1, slot=3)}
+
+
 @pytest.mark.parametrize(
     ("annotation", "value"),
     [
@@ -47,6 +65,8 @@ def test_flags_become_parameters():
         (int | Literal["wideband"], "wideband"),
         (int | Literal["wideband"], 4),
         (tuple[int, ...], (2, 11)),
+        (tuple[int, ...], (-1, 14)),
+        (tuple[Reserved, ...], (Reserved((1, 2, 3)), Reserved((), (), ()), Reserved((4,), rb=(7, 9)))),
         (tuple[int, float] | None, (1, 2.5)),
         (Path, Path("a b.csv")),
         (Any, 7),

@@ -1,6 +1,7 @@
 import pytest
 
 from prgsync import InputError, Pdsch
+from prgsync.nr.reserved import Reserved
 from prgsync.storage.settings import read_pdsch
 
 WANTED = Pdsch(51, 2, prg_rb=4, scs_hz=15e3, dmrs_symbols=(2, 7, 11))
@@ -28,6 +29,22 @@ def test_values_as_other_programs_write_them(tmp_path):
     assert load(tmp_path, 'n_rb =\xa01\nlayers = 1\ndmrs_symbols = "2, 9"').dmrs_symbols == (2, 9)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'n_rb = 6\nfirst_rb = 2\nskip_rb = "3-5"\nports = "1002,1000"\nreserved = "4,8:1,5/5-7::2"',
+        'rb = [2, "6-7"]\nports = [2, 0]\n[[reserved]]\nsymbols = [4, 8]\nsubcarriers = "1,5"\n'
+        '[[reserved]]\nsymbols = "5-7"\nrb = 2',
+        '{"rb": "2,6,7", "ports": [2.0, 0.0], "n_symbols": null, "dmrs_boost_db": [], "reserved": '
+        '["4,8:1,5", {"symbols": [5, 6, 7], "rb": [2]}]}',
+    ],
+)
+def test_lists_ranges_and_reserved_cells(tmp_path, text):
+    reserved = [Reserved((4, 8), (1, 5)), Reserved((5, 6, 7), rb=(2,))]
+    wanted = Pdsch(6, 2, first_rb=2, skip_rb=(3, 4, 5), ports=(2, 0), reserved=reserved)
+    assert load(tmp_path, text, layers=2) == wanted
+
+
 def test_changes_take_precedence_and_fill_gaps(tmp_path):
     assert load(tmp_path, "n_rb = 4\nslot = 1", slot=7, layers=2) == Pdsch(4, 2, slot=7)
 
@@ -44,6 +61,10 @@ def test_changes_take_precedence_and_fill_gaps(tmp_path):
         ('{"n_rb": 4, "layers": 1, "n_rb": 5}', "'n_rb' is given twice"),
         ('{"n_rb": 4,\n"layers": 1,}', "not valid JSON.*line 2"),
         ('{"n_rb": 4, "layers": 1, "scs_hz": NaN}', "scs_hz must be 15e3"),
+        ('rb = "0-3"\nn_rb = 4', "either rb or n_rb"),
+        ('skip_rb = "9-3"', "skip_rb: '9-3' is neither"),
+        ('skip_rb = "0-999999999"', "skip_rb: '0-999999999' is neither"),
+        ('reserved = "4:12"', "reserved subcarriers must be .* to 11"),
         ("n_rb: 4", "not valid TOML.*line 1"),
         ("slot = 3\n[pdsch]\nn_rb = 4\nlayers = 1", "slot stands outside"),
         ('{"a":' * 5000, "not valid JSON"),

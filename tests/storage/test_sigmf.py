@@ -111,3 +111,37 @@ def test_samples_inside_a_foreign_file(tmp_path):
 def test_what_cannot_be_read_rightly_is_refused(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         read(pair(tmp_path, WAVE.tobytes(), **keys))
+
+
+def captures(*pairs):
+    return [{"core:sample_start": a} | ({} if b is None else {"core:global_index": b}) for a, b in pairs]
+
+
+@pytest.mark.parametrize(
+    ("declared", "offset", "runs", "warnings"),
+    [
+        ([(0, 0), (30, 130)], 0, [(0, 30), (130, 70)], ["100 lost samples at sample 30"]),
+        (
+            [(0, None), (30, 25), (40, None), (50, 47)],
+            0,
+            [(0, 30), (25, 20), (47, 50)],
+            ["repeats 5", "2 lost"],
+        ),
+        ([(500, 10**9), (530, 10**9 + 31)], 500, [(0, 30), (31, 70)], ["1 lost"]),
+        ([(0, 7), (30, 37), (200, 300)], 0, [(0, 100)], []),
+    ],
+)
+def test_declared_gaps_place_the_frames(tmp_path, caplog, declared, offset, runs, warnings):
+    frames = read(pair(tmp_path, WAVE.tobytes(), captures=captures(*declared), num_channels=2, offset=offset))
+    assert [(frame.meta["first_sample"], len(frame.samples)) for frame in frames] == runs
+    np.testing.assert_array_equal(np.concatenate([frame.samples for frame in frames]), WAVE)
+    for message, wanted in zip(caplog.messages, warnings, strict=True):
+        assert "gap" in message and wanted in message
+
+
+@pytest.mark.parametrize(
+    ("declared", "message"), [([(0, 900), (30, 0)], "falls below"), ([(30, 0), (0, 5)], "not in the order")]
+)
+def test_captures_that_make_no_stream(tmp_path, declared, message):
+    with pytest.raises(InputError, match=message):
+        read(pair(tmp_path, WAVE.tobytes(), captures=captures(*declared)))

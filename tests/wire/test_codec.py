@@ -16,7 +16,7 @@ from prgsync.wire import limits, pmt
 from prgsync.wire.codec import End, Message, Refusal, Stamp, decode, encode, encode_end, pack, unpack
 
 seeded = settings(derandomize=True, deadline=None, max_examples=100, database=None)
-SAMPLE = Path(__file__).parents[1] / "data" / "wire_v1.pmt"
+DATA = Path(__file__).parents[1] / "data"
 GRID = np.ones((2, 4, 1, 1), np.complex64)
 
 
@@ -58,6 +58,31 @@ def samples_of_version_1():
     ]
 
 
+def samples_of_version_2():
+    """One frame for each thing that version 1 lacks."""
+    news = [
+        {"first_symbol": 1},
+        {"n_symbols": 12},
+        {"skip_rb": [3]},
+        {"ports": [2]},
+        {"reference_rb": 1},
+        {"dmrs_boost_db": 0},
+        {"reserved": [{"symbols": [4, 8], "subcarriers": [1]}, {"symbols": [5], "rb": []}]},
+        {"scs_hz": 120e3},
+    ]
+    slots = [
+        Frame(
+            ramp((1, 1, 1, 1), "c8"), kind="estimate", stride=(14, 24), pdsch=Pdsch(2, 1, first_rb=3, **new)
+        )
+        for new in news
+    ]
+    carrier = Frame(ramp((14, 12, 1), "c8"), kind="carrier", meta={"slot": 3, "scs_hz": 15e3})
+    return [Message(frame) for frame in (*slots, carrier)]
+
+
+SAMPLES = {1: samples_of_version_1, 2: samples_of_version_2}
+
+
 def assert_same(one, other):
     assert isinstance(other, type(one))
     if isinstance(one, Frame):
@@ -73,9 +98,11 @@ def assert_same(one, other):
         assert one == other
 
 
-def test_the_stored_sample_of_version_1_is_read_and_still_written():
-    data, start = SAMPLE.read_bytes(), 0
-    for expected in samples_of_version_1():
+@pytest.mark.parametrize("version", SAMPLES)
+def test_the_stored_sample_of_each_version_is_read_and_still_written(version):
+    data, start = (DATA / f"wire_v{version}.pmt").read_bytes(), 0
+    for expected in SAMPLES[version]():
+        assert pmt.read(data, start)[0][0]["prgsync_version"] == version
         end = pmt.read(data, start)[1]
         message = unpack(data[start:end])
         assert_same(expected.content, message.content)
@@ -125,8 +152,16 @@ def check_to_python(gr_pmt, original):
 def test_gnuradio_converts_all_that_we_write():
     gr_pmt = need("pmt")
     check_to_python(gr_pmt)
-    for content, stamp, _ in samples_of_version_1():
-        assert gr_pmt.to_python(gr_pmt.deserialize_str(pack(content, stamp)))[0]["prgsync_version"] == 1
+    for version, messages in SAMPLES.items():
+        for content, stamp, _ in messages():
+            data = gr_pmt.deserialize_str(pack(content, stamp))
+            assert gr_pmt.to_python(data)[0]["prgsync_version"] == version
+            assert_same(content, unpack(gr_pmt.serialize_str(data)).content)
+
+
+def test_the_longest_lists_of_an_allocation():
+    pdsch = Pdsch(275, 1, skip_rb=range(1, 274), reserved=[{"symbols": [4], "rb": range(2748)}] * 64)
+    assert decode(encode(Frame(np.ones((14, 3300, 1)), pdsch=pdsch))).pdsch == pdsch
 
 
 def test_a_two_key_pdu_from_gnuradio():
@@ -249,7 +284,7 @@ def test_a_slot_may_not_demand_an_estimate_over_the_limit():
 
 def test_damaged_messages_are_refused_or_can_be_sent_on():
     rng = random.Random(1)
-    seeds = [pack(content, stamp) for content, stamp, _ in samples_of_version_1()]
+    seeds = [pack(content, stamp) for content, stamp, _ in samples_of_version_1() + samples_of_version_2()]
     accepted = 0
     for _ in range(4000):
         data = bytearray(rng.choice(seeds))

@@ -22,6 +22,7 @@ from prgsync.storage.documents import plain_value
 from prgsync.storage.stored import UNREADABLE, Contents
 
 _MAX_INDEX = 2**53  # Up to here MATLAB's doubles hold every whole number.
+_DEFAULT_RB = tuple(range(52))
 # The properties that are read, and after them those that follow from these or do not bear on the channel.
 _PROPERTIES = {
     "carrier": """NCellID SubcarrierSpacing CyclicPrefix NSizeGrid NStartGrid NSlot
@@ -163,7 +164,7 @@ def _carrier(struct: _Struct) -> MatlabCarrier:
     n_slot = struct.number("NSlot", 0, 0, _MAX_INDEX)
     return MatlabCarrier(
         scs_hz,
-        struct.number("NSizeGrid", 52, 1, MAX_RB),
+        struct.number("NSizeGrid", len(_DEFAULT_RB), 1, MAX_RB),
         struct.number("NStartGrid", 0, 0, MAX_FIRST_RB),
         n_slot % slots_per_frame(scs_hz),
         n_slot,
@@ -204,7 +205,9 @@ def _allocation(struct: _Struct, carrier: MatlabCarrier, rnti: int) -> Pdsch:
 
 def _blocks(struct: _Struct, part: range, from_part: bool) -> tuple[int, ...]:
     """The allocated common RBs."""
-    given = struct.numbers("PRBSet") if "PRBSet" in struct else range(min(52, len(part)))
+    given = struct.numbers("PRBSet") if "PRBSet" in struct else _DEFAULT_RB
+    if given == _DEFAULT_RB:
+        given = given[: len(part)]
     if not given or max(given) >= len(part):
         reason = (
             f"must name RBs of the bandwidth part, 0 to {len(part) - 1}, not [{ranges(sorted(given))[:60]}]"
