@@ -1,29 +1,18 @@
-"""The PDSCHs in the log of an srsRAN Project, OCUDU or OpenAirInterface (OAI) gNB.
-
-Each line of a PDSCH gives some of its fields. The lines of one PDSCH are joined, and what none of
-them gives is taken from the caller, or else from the stack's default configuration.
-"""
+"""The PDSCHs in the log of an srsRAN Project, OCUDU or OpenAirInterface (OAI) gNB."""
 
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from prgsync.errors import InputError, ranges
-from prgsync.nr.allocation import type1_rb
-from prgsync.nr.dmrs import dmrs_positions
-from prgsync.nr.numerology import MAX_RB, RB_SUBCARRIERS, SYMBOLS, slots_per_frame
-from prgsync.nr.pdsch import Pdsch, rb_fields
+from prgsync.nr.numerology import slots_per_frame
+from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.numbered_grants import SFN_PERIOD, NumberedGrant, radio_frames
+from prgsync.storage.gnb_defaults import PAGING_RNTI, SI_RNTI, Cell, Logged, join_lines
+from prgsync.storage.numbered_grants import NumberedGrant
 
-SI_RNTI, PAGING_RNTI = 0xFFFF, 0xFFFE
-# A scheduler logs a few slots ahead of its PHY. An SFN that falls further back has wrapped.
-_DISORDER_FRAMES = 8
-# srsRAN's default CORESET takes two symbols up to this bandwidth, and one above it.
-_LONG_CORESET_HZ = 50e6
 # srsRAN's search spaces 0 and 1 are the common ones, whose RBs count from CORESET 0.
 _COMMON_SEARCH_SPACES = ("0", "1")
 _NAMED_LINES = 10
@@ -50,24 +39,6 @@ _REMNANT = re.compile(
 log = logging.getLogger("prgsync")
 
 
-@dataclass
-class _Logged:
-    """What the log says of one PDSCH.
-
-    Attributes:
-        fields: those of `Pdsch` that it gives.
-        notes: vrb, bwp, modulation and harq; whether it is `sib1`, lies in a `common` search space,
-            was signalled by the `fallback` DCI 1_0, or is a retransmission (`again`).
-    """
-
-    line: int
-    sfn: int
-    slot: int
-    rnti: int
-    fields: dict[str, Any] = field(default_factory=dict)
-    notes: dict[str, Any] = field(default_factory=dict)
-
-
 def is_log_line(line: str) -> bool:
     """Whether the line bears the marks of one of the stacks' loggers."""
     return bool(_MARK.search(_COLOUR.sub("", line)))
@@ -85,15 +56,15 @@ def read_log(
     """The grants of a log called `name`. The arguments are those of `read_schedule`."""
     scan = _Scan(lines)
     scs_hz = stated.get("scs_hz", Pdsch.scs_hz)
-    joined = _joined(scan.found, slots_per_frame(scs_hz))
+    joined = join_lines(scan.found, slots_per_frame(scs_hz))
     if len(scan.cells) > 1:
         raise InputError(f"it logs the cells {ranges(sorted(scan.cells))}; keep the lines of one")
     widest = max((entry.notes["vrb"][-1] + 1 for _, entry in joined), default=0)
-    cell = _Cell(
-        {"n_id": identity for identity in scan.cells} | dict(stated),
+    cell = Cell(
+        ({"n_id": min(scan.cells)} if scan.cells else {}) | dict(stated),
         (bwp_first_rb, bwp_rb),
         vrb_bundle,
-        1 if widest * RB_SUBCARRIERS * scs_hz > _LONG_CORESET_HZ else 2,
+        widest,
     )
     grants = []
     for index, entry in joined:
@@ -134,7 +105,7 @@ class _Scan:
     """
 
     def __init__(self, lines: Iterable[str]) -> None:
-        self.found: list[_Logged] = []
+        self.found: list[Logged] = []
         self.cells: set[int] = set()
         self.faults: dict[int, str] = {}
         for number, record in _records(lines):
@@ -165,7 +136,7 @@ class _Scan:
             self.found.append(_phy(place, record))
         elif kind == "PDCCH:" and (dci := re.search(r"rnti=0x([0-9a-f]+) ss_id=(\d+) format=1_0", record[0])):
             notes = {"fallback": True, "common": dci[2] in _COMMON_SEARCH_SPACES}
-            self.found.append(_Logged(*place, int(dci[1], 16), notes=notes))
+            self.found.append(Logged(*place, int(dci[1], 16), notes=notes))
 
     def _decisions(self, place: tuple[int, int, int], record: list[str]) -> None:
         """A scheduler's grants: on one line at info level, and on one each at debug level."""
@@ -221,7 +192,7 @@ def _mask(bits: int) -> tuple[int, ...]:
     return tuple(symbol for symbol in range(bits.bit_length()) if bits >> symbol & 1)
 
 
-def _oai(number: int, match: re.Match[str]) -> _Logged:
+def _oai(number: int, match: re.Match[str]) -> Logged:
     sfn, slot, rnti, start, width, first, length, mask, layers = match.groups()
     fields = {"first_symbol": int(first), "n_symbols": int(length), "dmrs_symbols": _mask(int(mask, 16))}
     if not int(width):
@@ -229,14 +200,14 @@ def _oai(number: int, match: re.Match[str]) -> _Logged:
     notes = {"vrb": tuple(range(int(start), int(start) + int(width)))}
     if layers:
         fields["layers"] = int(layers)
-    return _Logged(number, int(sfn), int(slot), int(rnti, 16), fields, notes)
+    return Logged(number, int(sfn), int(slot), int(rnti, 16), fields, notes)
 
 
-def _phy(place: tuple[int, int, int], record: list[str]) -> _Logged:
+def _phy(place: tuple[int, int, int], record: list[str]) -> Logged:
     text = "\n".join(record)
     values = _values(text)
     rnti = int(values["rnti"], 16)
-    entry = _Logged(*place, rnti, _symbols(values["symb"]), {"vrb": _numbers(values["prb"])})
+    entry = Logged(*place, rnti, _symbols(values["symb"]), {"vrb": _numbers(values["prb"])})
     if values["mod"] not in BITS_PER_SYMBOL:
         raise InputError(f"{values['mod'][:40]!r} is no modulation")
     if len(set(re.findall(r"\bmod=(\w+)", record[0]))) == 1:  # Two codewords may differ.
@@ -248,7 +219,7 @@ def _phy(place: tuple[int, int, int], record: list[str]) -> _Logged:
     return entry
 
 
-def _add_details(entry: _Logged, values: Mapping[str, str], text: str) -> None:
+def _add_details(entry: Logged, values: Mapping[str, str], text: str) -> None:
     """The fields that the PHY adds at debug level."""
     precoding = _PRECODING.search(text)
     if not precoding:
@@ -281,7 +252,7 @@ def _add_details(entry: _Logged, values: Mapping[str, str], text: str) -> None:
         )
 
 
-def _decision(place: tuple[int, int, int], kind: str, text: str) -> _Logged:
+def _decision(place: tuple[int, int, int], kind: str, text: str) -> Logged:
     values = _values(re.split(r", [A-Z][\w-]*: ", text)[0])
     if "tbs" not in values:
         raise KeyError("tbs")
@@ -309,90 +280,4 @@ def _decision(place: tuple[int, int, int], kind: str, text: str) -> _Logged:
         answered = values.get("ra-rnti") or values.get("msgb-rnti")
         rnti = int(answered, 16) if answered else SI_RNTI if kind.startswith("SI") else PAGING_RNTI
         notes |= {"fallback": True, "common": True, "sib1": kind.startswith("SIB1")}
-    return _Logged(*place, rnti, fields, notes)
-
-
-def _joined(found: list[_Logged], slots: int) -> list[tuple[int, _Logged]]:
-    """One entry for each PDSCH in the order of time, with its slot counted from SFN 0."""
-    for entry in found:
-        if entry.slot >= slots or entry.sfn >= SFN_PERIOD:
-            raise InputError(
-                f"line {entry.line} has slot {entry.sfn}.{entry.slot}, but {SFN_PERIOD} radio frames of "
-                f"{slots} slots are expected; check scs_hz"
-            )
-    entries: dict[tuple[int, int, int], _Logged] = {}
-    frames = radio_frames((entry.sfn for entry in found), _DISORDER_FRAMES)
-    for frame, entry in zip(frames, found, strict=True):
-        # A user has one PDSCH in a slot, but system information may have several.
-        which = entry.notes.get("vrb", (-1,))[0] if entry.rnti == SI_RNTI else 0
-        known = entries.setdefault((frame * slots + entry.slot, entry.rnti, which), entry)
-        if known is not entry:
-            less, more = (known, entry) if len(entry.fields) >= len(known.fields) else (entry, known)
-            more.fields, more.notes = less.fields | more.fields, less.notes | more.notes
-            entries[frame * slots + entry.slot, entry.rnti, which] = more
-    joined = [(key[0], entry) for key, entry in entries.items() if "vrb" in entry.notes]
-    return sorted(joined, key=lambda pair: (pair[0], pair[1].notes["vrb"][0]))
-
-
-@dataclass
-class _Cell:
-    """Completes the logged fields, PDSCH by PDSCH in the order of time.
-
-    Attributes:
-        guesses: the defaults taken that cells often differ from.
-    """
-
-    stated: Mapping[str, Any]
-    bwp: tuple[int, int | None]
-    vrb_bundle: int | None
-    control_symbols: int
-    guesses: set[str] = field(default_factory=set)
-    _ranks: dict[Any, int] = field(default_factory=dict)
-
-    def pdsch(self, entry: _Logged) -> Pdsch:
-        # Both stacks give an allocation one precoder. A smaller PRG is always a safe thing to state.
-        fields = {"prg_rb": "wideband", **self.stated, **self._rank(entry)}
-        if entry.notes.get("fallback"):
-            for name in ("ports", "dmrs_type", "dmrs_symbols", "dmrs_boost_db", "n_scid"):
-                fields.pop(name, None)
-            fields |= {"layers": 1, "cdm_groups": 2}
-        fields |= entry.fields | self._blocks(entry)
-        fields["prg_rb"] = self.stated.get("prg_rb", fields["prg_rb"])
-        if "layers" not in fields:
-            self.guesses.add("every rank; taking 1 layer. Give layers, or add the scheduler's lines")
-        if "first_symbol" not in fields:
-            self.guesses.add(
-                f"the symbols; taking {self.control_symbols} to 13, which is wrong in a TDD cell's mixed "
-                "slot. Add the PHY's lines"
-            )
-        first = fields.setdefault("first_symbol", self.control_symbols)
-        fields.setdefault("cdm_groups", 1 if fields.setdefault("layers", 1) <= 2 else 2)
-        end = first + (fields.get("n_symbols") or SYMBOLS - first)
-        if "dmrs_symbols" not in entry.fields and max(fields.get("dmrs_symbols", (SYMBOLS,))) >= end:
-            fields["dmrs_symbols"] = dmrs_positions(2, first=max(2, first), duration=end)
-        return Pdsch(**fields)
-
-    def _rank(self, entry: _Logged) -> dict[str, int]:
-        """A retransmission keeps the rank of its HARQ process, or failing that the user's latest."""
-        keys = entry.rnti, (entry.rnti, entry.notes.get("harq"))
-        if "layers" in entry.fields:
-            self._ranks |= dict.fromkeys(keys, entry.fields["layers"])
-        known = [self._ranks[key] for key in keys if key in self._ranks]
-        return {"layers": known[-1]} if known else {}
-
-    def _blocks(self, entry: _Logged) -> dict[str, Any]:
-        """The fields that place the virtual RBs, and the DM-RS's reference point."""
-        common = entry.notes.get("common", False)
-        first, width = entry.notes.get("bwp", self.bwp)
-        if common and "bwp" not in entry.notes:
-            if "reference_rb" not in self.stated:
-                self.guesses.add(
-                    f"where CORESET 0 begins, from which broadcasts count; taking RB {first}. Give reference_rb"
-                )
-            first, width = self.stated.get("reference_rb", first), None
-        bundle = None if common or entry.notes.get("fallback") else self.vrb_bundle
-        if bundle and not width:
-            raise InputError("vrb_bundle needs bwp_rb")
-        rb = type1_rb(entry.notes["vrb"], bwp_rb=width or MAX_RB, bwp_first_rb=first, bundle_rb=bundle)
-        sib1 = entry.notes.get("sib1", entry.rnti == SI_RNTI)
-        return rb_fields(rb) | {"reference_rb": first if sib1 else 0}
+    return Logged(*place, rnti, fields, notes)

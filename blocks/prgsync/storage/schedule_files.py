@@ -5,25 +5,23 @@ import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from difflib import get_close_matches
 from itertools import accumulate, chain, pairwise
 from pathlib import Path
 from typing import Any
 
 from prgsync.errors import InputError, whole_number
-from prgsync.nr.numerology import slots_per_frame
-from prgsync.nr.pdsch import FIELDS, Pdsch, rb_fields
+from prgsync.nr.pdsch import FIELDS
 from prgsync.nr.qam import levels
 from prgsync.nr.schedule import Schedule
 from prgsync.storage.detect import reading
 from prgsync.storage.documents import parse_json, plain_value
 from prgsync.storage.gnb_logs import is_log_line, read_log
-from prgsync.storage.notation import parse_numbers, parse_reserved
 from prgsync.storage.numbered_grants import SFN_PERIOD, NumberedGrant, NumberedSchedule, radio_frames
 from prgsync.storage.outputs import AnyPath
+from prgsync.storage.settings import pdsch_from_fields
 
-_KEYS = (*FIELDS, "rb", "sfn", "modulation", "rnti", "period")
-_LISTS = ("dmrs_symbols", "skip_rb", "ports", "rb")
+_OWN_KEYS = ("slot", "sfn", "modulation", "rnti", "period")
+_HEX = re.compile(r"0x[0-9a-f]+")
 _KEY = re.compile(r"([A-Za-z][\w-]*)\s*=")
 _COMMENT = re.compile(r'^"?#.*|(?:^|\s)(?:#|//|%).*')
 
@@ -56,7 +54,7 @@ def read_schedule(
             CORESET 0's lowest RB, and `prg_rb` holds for all lines.
     """
     if unknown := sorted(pdsch_defaults.keys() - set(FIELDS)):
-        raise InputError(_unknown(unknown[0], FIELDS))
+        raise InputError(f"a Pdsch has no field {unknown[0]!r}")
     defaults = {name: value for name, value in pdsch_defaults.items() if name != "slot" and value is not None}
     path = Path(path).expanduser()
     with reading(path), path.open("rb") as file:
@@ -83,13 +81,6 @@ def _lines(file: io.BufferedReader) -> Iterator[str]:
         yield line.replace("\N{NO-BREAK SPACE}", " ").strip("\ufeff\x1a\0\n")
 
 
-def _unknown(key: str, known: tuple[str, ...]) -> str:
-    close = get_close_matches(key, known, 1)
-    return f"unknown key {key[:40]!r}; " + (
-        f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-    )
-
-
 def _rows(lines: Iterable[str]) -> Iterator[Row]:
     """The number and the values of each line that has any."""
     header: list[str] = []
@@ -103,14 +94,14 @@ def _rows(lines: Iterable[str]) -> Iterator[Row]:
                 cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
                 if any(map(str.strip, cells[len(header) :])) or len(cells) < len(header):
                     raise InputError(f"it has {len(cells)} cells, but the header {len(header)}")
-                yield number, _typed(pair for pair in zip(header, cells, strict=False) if pair[1].strip())
+                yield number, _keyed(zip(header, cells, strict=False))
             elif text.lstrip(" \t[").startswith("{"):
-                yield number, _typed(parse_json(text.strip(" \t[],")).items())
+                yield number, _keyed(parse_json(text.strip(" \t[],")).items())
             elif "=" in text:
                 lead, *words = _KEY.split(text)
                 if lead.strip():
                     raise InputError(f"{lead.strip()[:40]!r} is no key=value")
-                yield number, _typed(zip(words[::2], (w.strip(" \t,;\"'") for w in words[1::2]), strict=True))
+                yield number, _keyed(zip(words[::2], (w.strip(" \t,;\"'") for w in words[1::2]), strict=True))
             else:
                 delimiter = max(",;\t|", key=text.count)
                 header = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -129,32 +120,16 @@ def _key(text: str) -> str:
     return re.sub(r"[-\s]", "_", text.strip().lower())
 
 
-def _typed(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def _keyed(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """The values by their keys' usual spelling. An empty one is left out."""
     values: dict[str, Any] = {}
     for text, value in pairs:
         key = _key(text)
-        if key not in _KEYS:
-            raise InputError(_unknown(key, _KEYS))
         if key in values:
             raise InputError(f"{key} is given twice")
-        values[key] = None if plain_value(value) in (None, "none") else _value(key, value)
-    return {key: value for key, value in values.items() if value is not None}
-
-
-def _value(key: str, value: Any) -> Any:
-    if key in _LISTS:
-        if isinstance(value, str):
-            return parse_numbers(value)
-        return tuple(map(plain_value, value if isinstance(value, list) else [value]))
-    if not isinstance(value, str):
-        return plain_value(value)
-    if key == "reserved":
-        return parse_reserved(value)
-    if key == "modulation":
-        return value.strip().upper()
-    if key == "rnti" and re.fullmatch(r"0x[0-9a-f]+", value.strip().lower()):
-        return int(value, 16)
-    return plain_value(value)
+        if value is not None and str(value).strip():
+            values[key] = plain_value(value) if key in _OWN_KEYS else value
+    return values
 
 
 def _schedule(rows: list[Row], defaults: Mapping[str, Any]) -> Schedule:
@@ -189,19 +164,17 @@ def _schedule(rows: list[Row], defaults: Mapping[str, Any]) -> Schedule:
 
 def _grant(row: Mapping[str, Any], defaults: Mapping[str, Any], numbered: bool) -> NumberedGrant:
     """The grant of one line, with its slot as written."""
-    fields = {**defaults, **{key: value for key, value in row.items() if key in FIELDS}}
-    if "rb" in row:
-        if row.keys() & {"first_rb", "n_rb", "skip_rb"}:
-            raise InputError("give either rb, or first_rb, n_rb and skip_rb")
-        fields |= rb_fields(row["rb"])
-    needed = ("slot", "n_rb", "layers", *["sfn"] * numbered)
-    if missing := [key for key in needed if key not in fields and key not in row]:
+    if missing := [key for key in ("slot", "sfn")[: 1 + numbered] if key not in row]:
         raise InputError(f"it does not give {' or '.join(missing)}")
-    last = slots_per_frame(fields.get("scs_hz", Pdsch.scs_hz)) - 1
-    index = whole_number("slot", fields.pop("slot"), 0, last if numbered else None)
+    fields = {key: value for key, value in row.items() if key not in _OWN_KEYS}
+    given = {*fields, *(("first_rb", "n_rb", "skip_rb") if "rb" in fields else ())}
+    pdsch = pdsch_from_fields(fields, **{key: defaults[key] for key in defaults.keys() - given})
+    index = whole_number("slot", row["slot"], 0, pdsch.slots_per_frame - 1 if numbered else None)
     if numbered:
         whole_number("sfn", row["sfn"], 0, SFN_PERIOD - 1)
-    if "modulation" in row:
-        levels(row["modulation"])
-    rnti = whole_number("rnti", row["rnti"], 0, 0xFFFF) if "rnti" in row else None
-    return NumberedGrant(index, Pdsch(**fields), row.get("modulation"), rnti)
+    modulation, rnti = str(row.get("modulation", "")).upper() or None, row.get("rnti")
+    if modulation:
+        levels(modulation)
+    if rnti is not None:
+        rnti = whole_number("rnti", int(rnti, 16) if _HEX.fullmatch(str(rnti)) else rnti, 0, 0xFFFF)
+    return NumberedGrant(index, pdsch, modulation, rnti)
