@@ -1,4 +1,6 @@
 import re
+import runpy
+from pathlib import Path
 
 from manual import examples
 from peers import need
@@ -12,6 +14,19 @@ def test_the_examples_of_the_simulation_page():
     assert (abs(direct["error"]) ** 2).mean() < 0.03
     assert given["probe"].nmse_db < -17
     assert paper["probe"].nmse_db < -24
+
+
+def test_the_examples_of_the_allocations_page(capsys):
+    _, played = examples("docs/allocations.md")
+    assert played["probe"].frames == 12 and played["probe"].nmse_db < -12
+    page = (Path(__file__).parents[2] / "docs" / "allocations.md").read_text(encoding="utf-8")
+    assert f"```text\n{capsys.readouterr().out}```" in page
+
+
+def test_the_shipped_cell_is_estimated_as_well_as_by_a_told_baseline():
+    graph = runpy.run_path(str(Path(__file__).parents[2] / "flowgraphs" / "nr_cell.py"))["graph"]
+    single, auto = (block for block in graph.blocks if block.id == "mse_probe")
+    assert auto.frames >= 100 and auto.nmse_db < single.nmse_db < -20
 
 
 def test_the_examples_of_the_sionna_page(capsys):

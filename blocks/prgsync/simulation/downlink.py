@@ -23,9 +23,9 @@ _LAYOUT = ("first_rb", "n_rb", "skip_rb", "prg_rb", "offset", "layers")
 class Downlink:
     """A channel model, precoding and the receiver's offsets on one allocation.
 
-    The effective channel H W is 0 in skipped RBs, and is multiplied by `scale`. A
-    timing offset tau multiplies it by exp(-2j pi f tau), and a carrier offset df by exp(2j pi df t);
-    neither causes interference between symbols or subcarriers.
+    The effective channel H W is 0 in skipped RBs, and is multiplied by `scale`. A timing offset tau
+    multiplies it by exp(-2j pi f tau), and a carrier offset df by exp(2j pi df t); neither causes
+    interference between symbols or subcarriers.
 
     Attributes:
         scale: as given; if that is None, measured so that the entries of H W have unit mean power.
