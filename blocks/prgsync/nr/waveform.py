@@ -8,6 +8,7 @@ for a carrier of K subcarriers at f0, an FFT of N and the sample rate fs. The tr
 so white noise has the same variance per sample as per cell.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -87,9 +88,15 @@ class Carrier:
         """Samples in `count` slots from slot number `slot`. Slots differ in length at 60 kHz."""
         return int(self._symbol_start(SYMBOLS * (slot + count)) - self._symbol_start(SYMBOLS * slot))
 
+    def slot_at(self, sample: int) -> int:
+        """The slot that holds a sample. Both count from the start of a radio frame, and may pass its ends."""
+        slots = round(self.scs_hz / 15e3)
+        subframes, rest = divmod(sample, self.length(0, slots))
+        return slots * subframes + sum(self.length(0, n) <= rest for n in range(1, slots))
+
     def bodies(self, slot: int) -> NDArray[np.int64]:
         """Where each symbol's prefix ends, in samples from the slot's start: (14,)."""
-        starts = self._symbol_start(SYMBOLS * slot + np.arange(SYMBOLS + 1))
+        starts = self._symbol_start(SYMBOLS * (slot % round(self.scs_hz / 15e3)) + np.arange(SYMBOLS + 1))
         return starts[1:] - self.fft_size - starts[0]
 
     def compensation(self, slot: int) -> NDArray[np.complex128]:
@@ -111,6 +118,17 @@ class Carrier:
         return np.arange(pdsch.subcarriers) + RB_SUBCARRIERS * below - RB_SUBCARRIERS * self.n_rb // 2
 
 
+def fft_rate(scs_hz: float, n_rb: int, sample_rate_hz: float) -> float:
+    """The rate at which to demodulate: `sample_rate_hz` if an FFT fits it, or else the next one that does."""
+    width_hz = RB_SUBCARRIERS * n_rb * scs_hz
+    if not sample_rate_hz >= width_hz or sample_rate_hz == math.inf:
+        raise InputError(
+            f"{n_rb} RB at {scs_hz / 1e3:g} kHz need a sample_rate_hz of at least {width_hz / 1e6:g}e6, "
+            f"not {sample_rate_hz!r}"
+        )
+    return scs_hz * min(MAX_FFT_SIZE, _FFT_STEP * math.ceil((sample_rate_hz / scs_hz - 1e-6) / _FFT_STEP))
+
+
 def turns(cycles: Any) -> Any:
     """exp(j 2 pi cycles)."""
     return np.exp(2j * np.pi * cycles)
@@ -126,10 +144,10 @@ def modulate(grid: NDArray[Any], carrier: Carrier, pdsch: Pdsch) -> NDArray[Any]
     return np.concatenate([part for x, n in zip(symbols, prefixes, strict=True) for part in (x[-n:], x)])
 
 
-def spectra(
-    samples: NDArray[Any], starts: NDArray[np.int64], carrier: Carrier, pdsch: Pdsch, cfo_hz: float = 0.0
+def full_spectra(
+    samples: NDArray[Any], starts: NDArray[np.int64], carrier: Carrier, cfo_hz: float = 0.0
 ) -> NDArray[Any]:
-    """The allocated bins (window, subcarrier, antenna) of the FFT windows that begin at `starts`.
+    """All bins (window, bin, antenna) of the FFT windows that begin at `starts`.
 
     Each window is first shifted down by `cfo_hz`, with phase zero at its own first sample.
     """
@@ -137,7 +155,14 @@ def spectra(
     windows = np.stack([samples[start : start + size] for start in starts])
     if cfo_hz:
         windows *= turns(-cfo_hz / carrier.sample_rate_hz * np.arange(size)).astype(windows.dtype)[:, None]
-    return scipy.fft.fft(windows, axis=1, norm="ortho", overwrite_x=True).take(carrier.bins(pdsch), axis=1)
+    return scipy.fft.fft(windows, axis=1, norm="ortho", overwrite_x=True)
+
+
+def spectra(
+    samples: NDArray[Any], starts: NDArray[np.int64], carrier: Carrier, pdsch: Pdsch, cfo_hz: float = 0.0
+) -> NDArray[Any]:
+    """The allocated bins (window, subcarrier, antenna) of `full_spectra`."""
+    return full_spectra(samples, starts, carrier, cfo_hz).take(carrier.bins(pdsch), axis=1)
 
 
 def demodulate(

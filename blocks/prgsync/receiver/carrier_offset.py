@@ -1,113 +1,59 @@
-"""The carrier offset and the best FFT window, measured on slots whose timing is known.
+"""The mean delay, the FFT window and the carrier offset, followed over slots whose timing is known.
 
-A prefix repeats its symbol's end N samples later. Where every path repeats, y[n + N] y[n]* is most
-coherent, which marks the windows free of interference, and its phase is 2 pi N cfo / fs. That reads
-offsets up to half a subcarrier. The turn between DM-RS symbols then gives the finer reading.
+The prefixes give the offset modulo one subcarrier, and the turn between DM-RS symbols the finer reading.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 
-from prgsync.nr.dmrs import cover, sequence
-from prgsync.nr.pdsch import Pdsch
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.waveform import Carrier, demodulate
-from prgsync.receiver.slot_timing import PRESENT_SCORE, Evidence, limiter
+from prgsync.receiver.cyclic_prefix import LEAD, Reading, limiter, read_prefixes
+from prgsync.receiver.pilot_pairs import Evidence, Sighting, squared
 
-_SIGMAS = 4.0
-_SPUR_SIGMAS = 6.0
-_FALSE_READINGS = 1e-5
+PRESENT_SCORE = 12.0
+"""The score that confirms one known timing."""
+
 _DRIFT_HZ = 3.0
+_UNKNOWN_HZ = 1e3
 _MEMORY = 0.8
-_LEAD = (0.1, 0.6)  # Where the mean delay may lie in the window's safe range, as a share of the prefix.
+_SIGMAS = 4.0
+_WANDER = 0.25  # Share of the prefix by which fading and precoders may move the mean delay at once.
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A carrier offset in Hz and its variance."""
-
-    hz: float
-    variance: float
-
-    def agrees(self, other: "Reading") -> bool:
-        """Whether both can be readings of the same offset."""
-        return (self.hz - other.hz) ** 2 <= _SIGMAS**2 * (self.variance + other.variance)
-
-    def merge(self, other: "Reading") -> "Reading":
-        """The mean of both, weighted by their precision."""
-        gain = self.variance / (self.variance + other.variance)
-        return Reading(self.hz + gain * (other.hz - self.hz), gain * other.variance)
-
-    def aged(self) -> "Reading":
-        """What this reading says about the next slot."""
-        return Reading(self.hz, self.variance + _DRIFT_HZ**2)
+def downlink_symbols(sighting: Sighting, stated: bool) -> Sequence[int]:
+    """The symbols whose prefixes belong to the sighted allocation, as far as known, off the slot's edges."""
+    symbols = sighting.pdsch.symbols
+    if not stated:
+        symbols = range(sighting.symbols[0] - 1, max(sighting.symbols[-1], sighting.symbols[0] + 4) + 2)
+    return [symbol for symbol in symbols if 0 < symbol < SYMBOLS - 1] or sighting.symbols
 
 
-def _reading(parts: NDArray[Any], power: float, count: float, lag_s: float) -> Reading | None:
-    """The offset from `count` products over a lag, summed in independent `parts`; None for mere noise."""
-    total = parts.sum()
-    unexplained = max(1 - abs(total / power) ** 2, 1e-9) if total else 1.0
-    if unexplained ** (count - 1) > _FALSE_READINGS:
-        return None
-    # White noise gives the first; the scatter also shows interference and correlated samples.
-    variance = max(unexplained / (1 - unexplained) / (2 * count), np.sum((parts / total).imag ** 2))
-    return Reading(float(np.angle(total)) / (2 * np.pi * lag_s), float(variance) / (2 * np.pi * lag_s) ** 2)
-
-
-def _repeats(samples: NDArray[Any], places: NDArray[np.int64], lag: int) -> tuple[Any, Any]:
-    """The mean of y[n + lag] y[n]* at `places` (symbol, n), and the mean power there: (n,)."""
-    early, late = (samples.take(places + shift, axis=0).astype(np.complex128) for shift in (0, lag))
-    power = sum(np.einsum("sna,sna->n", x.view(float), x.view(float)) for x in (early, late))
-    antennas = samples.shape[1]
-    return np.einsum("sna,sna->sn", late, early.conj()) / antennas, power / (2 * len(places) * antennas)
-
-
-def read_prefixes(
-    samples: NDArray[Any], carrier: Carrier, pdsch: Pdsch, delay: float
-) -> tuple[int, Reading | None]:
-    """The window advance with the least interference, and the carrier offset, from one slot's prefixes.
-
-    `samples` (sample, antenna) are levelled, and `delay` is the channel's mean delay in samples.
-    """
-    size, prefix = carrier.fft_size, carrier.prefix
-    advances = np.arange(*(round(share * prefix - delay) for share in _LEAD))
-    bodies = carrier.bodies(pdsch.slot)[1:-1, None]
-    places, middles = (
-        bodies - advances,
-        bodies + np.arange(2 * prefix, size - 2 * prefix, max(1, size // 256)),
-    )
-    products, power = _repeats(samples, places, size)
-    # A spur or a DC offset repeats everywhere, so it shows alike in the middle of every symbol.
-    steady = _repeats(samples, middles, size)[0].mean(axis=1, keepdims=True)
-    if abs(steady.mean()) ** 2 * len(steady) > _SPUR_SIGMAS**2 * steady.var():
-        products, power = products - steady, power - abs(steady.mean())
-    power, width = np.maximum(power, 1e-6), max(1, prefix // 16)
-    coherence = abs(uniform_filter1d(products.mean(axis=0), width)) / uniform_filter1d(power, width)
-    weights = 1 / np.maximum(1 - coherence, 1e-6)
-    count = len(places) * samples.shape[1] * weights.sum() ** 2 / (weights @ weights)
-    reading = _reading(products @ weights, len(places) * weights @ power, count, 1 / carrier.scs_hz)
-    # Of nearly equal windows the latest is best: it takes in most of any echo that outlasts the prefix.
-    return int(advances[np.argmax(weights >= weights.max() / 1.5)]), reading
+def alike_symbols(symbols: Sequence[int]) -> list[int]:
+    """The DM-RS symbols that have the same cover code: all but the second of each adjacent pair."""
+    return [symbol for symbol in symbols if symbol - 1 not in symbols]
 
 
 def dmrs_offset(
-    samples: NDArray[Any], carrier: Carrier, pdsch: Pdsch, advance: int, near_hz: float
+    samples: NDArray[Any], carrier: Carrier, sighting: Sighting, advance: int, near_hz: float
 ) -> Reading | None:
     """The carrier offset nearest `near_hz` that fits the turn from the first DM-RS to the last, if two."""
-    first, last = int(pdsch.double_symbol), len(pdsch.dmrs_symbols) - 1
-    if first == last:
+    first, *later = alike_symbols(sighting.symbols)
+    if not later:
         return None
-    symbols = [pdsch.dmrs_symbols[first], pdsch.dmrs_symbols[last]]
-    cells = demodulate(samples, carrier, pdsch, advance, near_hz, symbols)
-    used = cover(pdsch)[0].any(axis=1)
-    early, late = (cells * sequence(pdsch)[[first, last], :, None].conj())[:, used].astype(np.complex128)
-    powers = (abs(early) ** 2 + abs(late) ** 2).sum(axis=1) / 2
-    gains = limiter(powers)
-    lag_s = float(np.ptp(carrier.bodies(pdsch.slot)[symbols])) / carrier.sample_rate_hz
-    residual = _reading(gains * (late * early.conj()).sum(axis=1), gains @ powers, early.size, lag_s)
+    symbols = [first, later[-1]]
+    cells = sighting.descrambled(
+        demodulate(samples, carrier, sighting.pdsch, advance, near_hz, symbols), symbols
+    )
+    early, late = cells.reshape(2, -1, samples.shape[1]).astype(complex)
+    powers = (squared(early) + squared(late)).sum(axis=1) / 2
+    gains, count = limiter(powers), np.count_nonzero(early)
+    lag_s = float(np.ptp(carrier.bodies(sighting.pdsch.slot)[symbols])) / carrier.sample_rate_hz
+    residual = Reading.of(gains * (late * early.conj()).sum(axis=1), gains @ powers, max(count, 1), lag_s)
     return residual and Reading(near_hz + residual.hz, residual.variance)
 
 
@@ -119,44 +65,77 @@ class Tracker:
         advance: the FFT window's advance in samples.
         cfo_hz: the carrier offset.
         cycles: the offset's phase at the latest slot's first sample, in turns; 0 at sample 0.
-        turned: slots in a row whose DM-RS turned clearly more than their prefixes explain.
+        prefixes: the offset that the latest slot's prefixes show, if any.
     """
 
     def __init__(self, carrier: Carrier, advance: int | None, cfo_hz: float | None) -> None:
         self._carrier, self._places_window, self._measures = carrier, advance is None, cfo_hz is None
-        self._reading, self._evidence, self._position = Reading(0.0, 1e3**2), Evidence(), 0
-        self.advance, self.cfo_hz = advance or 0, cfo_hz or 0.0
-        self.delay, self.cycles, self.turned = 0.0, 0.0, 0
+        self._reading, self._evidence, self._position = Reading(0.0, _UNKNOWN_HZ**2), Evidence(), 0
+        self.advance = round(sum(LEAD) / 2 * carrier.prefix) if advance is None else advance
+        self.cfo_hz, self.delay, self.cycles, self._scatter = cfo_hz or 0.0, 0.0, 0.0, 0.0
+        self.prefixes: Reading | None = None
 
-    def update(self, samples: NDArray[Any], pdsch: Pdsch, position: int, evidence: Evidence) -> None:
-        """Learn from one slot's levelled samples (sample, antenna), which begin at `position`."""
-        carrier, past = self._carrier, self._evidence
-        self.cycles = (self.cycles + self.cfo_hz / carrier.sample_rate_hz * (position - self._position)) % 1
-        self._position = position
-        self._evidence = Evidence(_MEMORY * past.total, _MEMORY**2 * past.energy) + evidence
+    def move_to(self, position: int) -> None:
+        """Turn to the slot that begins at `position`."""
+        self.cycles += self.cfo_hz / self._carrier.sample_rate_hz * (position - self._position)
+        self.cycles, self._position = self.cycles % 1, position
+
+    def retune(self, cfo_hz: float) -> bool:
+        """Take the offset that a search has found, and say whether it lay out of the prefixes' reach."""
+        far = abs(cfo_hz - self.cfo_hz) > self._carrier.scs_hz / 2
+        if far or (self._measures and not self._reading.agrees(Reading(cfo_hz, 0.0))):
+            self._reading, self._measures, self.cfo_hz = Reading(cfo_hz, _UNKNOWN_HZ**2), True, cfo_hz
+        elif self._measures and self._reading.variance >= _UNKNOWN_HZ**2:
+            self.cfo_hz = cfo_hz
+        return far
+
+    def update(self, samples: NDArray[Any], carrier: Carrier, sighting: Sighting, stated: bool) -> None:
+        """Learn from one slot's levelled samples (sample, antenna)."""
+        self._carrier, past, evidence = carrier, self._evidence, sighting.evidence
+        if min(past.score, evidence.score) > PRESENT_SCORE:
+            step = evidence.delay(carrier.fft_size) - self.delay
+            self._scatter += (1 - _MEMORY) * (step**2 - self._scatter)
+        self._evidence = Evidence(_MEMORY * past.total, _MEMORY**2 * past.energy, past.lag) + evidence
         if self._evidence.score > PRESENT_SCORE:
-            self.delay = self._evidence.delay(carrier, pdsch)
-        if not self._places_window and not self._measures:
-            return
-        advance, coarse = read_prefixes(samples, carrier, pdsch, self.delay)
+            self.delay = self._evidence.delay(carrier.fft_size)
+        symbols = downlink_symbols(sighting, stated)
+        advance, self.prefixes = read_prefixes(
+            samples, carrier, sighting.pdsch.slot, symbols, self.delay, self.cfo_hz
+        )
         if self._places_window:
             self.advance = advance
         if self._measures:
-            self._measure(samples, pdsch, coarse)
+            self._measure(samples, sighting)
 
-    def _measure(self, samples: NDArray[Any], pdsch: Pdsch, coarse: Reading | None) -> None:
-        reading = self._reading.aged()
-        if coarse:
+    def _measure(self, samples: NDArray[Any], sighting: Sighting) -> None:
+        reading = Reading(self._reading.hz, self._reading.variance + _DRIFT_HZ**2)
+        if coarse := self.prefixes:
             reading = reading.merge(coarse) if reading.agrees(coarse) else coarse
-        fine = dmrs_offset(samples, self._carrier, pdsch, self.advance, reading.hz)
+        fine = dmrs_offset(samples, self._carrier, sighting, self.advance, reading.hz)
         if fine and reading.agrees(fine):
-            reading, self.turned = reading.merge(fine), 0
-        elif fine and coarse:
-            self.turned = self.turned + 1 if abs(fine.hz - coarse.hz) > self._carrier.scs_hz / 100 else 0
+            reading = reading.merge(fine)
         # Removing an offset that may be mere noise would put one into a stream that had none.
         self._reading, self.cfo_hz = reading, reading.hz if reading.hz**2 > 9 * reading.variance else 0.0
 
+    def expects(self, delay: float, sighting: Sighting) -> bool:
+        """Whether the channel and the noise can explain the mean `delay` of a sighting, in samples."""
+        carrier, evidence = self._carrier, sighting.evidence
+        if self._evidence.score <= PRESENT_SCORE:
+            return abs(delay) <= carrier.prefix
+        radians = (1.01 - sighting.coherence**2) * (1 / max(evidence.score, 1) + 1 / self._evidence.score) / 2
+        variance = radians * (carrier.fft_size / (2 * np.pi * evidence.lag)) ** 2 + self._scatter
+        resolution = carrier.fft_size / (RB_SUBCARRIERS * (sighting.rb.stop - sighting.rb.start))
+        return abs(delay - self.delay) <= _WANDER * carrier.prefix + resolution + _SIGMAS * math.sqrt(
+            variance
+        )
+
     def recentre(self) -> int:
-        """Return the mean delay in whole samples, and start afresh for slots that begin that much later."""
-        shift, self.delay, self._evidence = round(self.delay), 0.0, Evidence()
+        """Return the mean delay in whole samples, and go on for slots that begin that much later."""
+        shift, past = round(self.delay), self._evidence
+        turn = complex(np.exp(2j * np.pi * past.lag * shift / self._carrier.fft_size))
+        self.delay, self._evidence = self.delay - shift, Evidence(past.total * turn, past.energy, past.lag)
         return shift
+
+    def forget_delay(self) -> None:
+        """Start afresh, for slots of a new timing."""
+        self.delay, self._evidence = 0.0, Evidence()

@@ -1,10 +1,14 @@
-"""Cutting a stream of samples into slots. The result does not depend on how the stream is chunked."""
+"""Cutting a stream of samples into slots. The result does not depend on how the stream is chunked.
 
+A slot is given out once its DM-RS, or that of a later one, has confirmed the timing. Slots without one are
+idle, or the uplink's, or the timing has jumped; a search of their samples tells which.
+"""
+
+import copy
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,20 +17,24 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.waveform import Carrier, demodulate, turns
-from prgsync.receiver.carrier_offset import Tracker
-from prgsync.receiver.slot_timing import (
-    LOCK_SCORE,
-    PRESENT_SCORE,
-    Evidence,
-    examine,
-    find_slot,
-    levelled,
-    terms_per_slot,
-)
+from prgsync.receiver.carrier_offset import PRESENT_SCORE, Tracker
+from prgsync.receiver.cyclic_prefix import Reading, slipped, wholeness
+from prgsync.receiver.pilot_pairs import Sighting, Target, examine, levelled
+from prgsync.receiver.sample_buffer import SampleBuffer
+from prgsync.receiver.slot_timing import LOCK_SCORE, Lock, find_slot, pooled
+from prgsync.receiver.symbol_phases import FrequencyCheck, slipped_between
 
 log = logging.getLogger("prgsync")
 
-_SETTINGS = "pdsch (n_id, n_scid, DM-RS, allocation), sample_rate_hz and carrier_rb"
+_LEAST_TERMS = 100  # DM-RS pairs that must have passed before their absence means anything.
+_LONGEST_RUN = 16  # Slots without a DM-RS that are searched together.
+_CELL_RUN = 8  # A cell is searched only after so many, since TDD leaves shorter runs all the time.
+_CELL_SPAN = 21  # Its first search covers at most this many slots: the cost grows with the slot numbers.
+_CELL_SILENCE_S = 0.16  # Even an idle cell sends SIB1 this often.
+_CELL_MEMORY_S = 0.02  # Idle slots before the first DM-RS are kept for this long.
+_BROKEN_ODDS = -8.0  # The log of the odds below which a symbol counts as out of place,
+_WHOLE_ODDS = 3.0  # and above which it counts as in place.
+_RETUNED = 0.15  # A step of this many subcarriers in the offset may hide whole ones.
 
 
 @dataclass(frozen=True)
@@ -39,221 +47,406 @@ class Slot:
     report: dict[str, float]
 
 
-class _Buffer:
-    """The samples from position `first` up to `end`."""
+@dataclass(frozen=True)
+class _Held:
+    """A slot that waits for its timing to be confirmed, and the tracker as it was before it."""
 
-    def __init__(self, position: int) -> None:
-        self.first = self.end = position
-        self._chunks: list[NDArray[Any]] = []
-
-    def append(self, samples: NDArray[Any]) -> None:
-        self._chunks.append(samples)
-        self.end += len(samples)
-
-    def _joined(self) -> NDArray[Any]:
-        if len(self._chunks) > 1:
-            self._chunks = [np.concatenate(self._chunks)]
-        return self._chunks[0]
-
-    def read(self, start: int, length: int) -> NDArray[Any]:
-        """`length` samples, with zeros for any that are not held."""
-        before, after = max(0, self.first - start), max(0, start + length - self.end)
-        held = self._joined()[start + before - self.first : start + length - self.first]
-        return np.pad(held, ((before, after), (0, 0))) if before or after else held
-
-    def drop(self, position: int) -> None:
-        """Forget the samples before `position`."""
-        position = min(position, self.end)
-        if position > self.first:
-            self._chunks, self.first = [self._joined()[position - self.first :]], position
+    slot: Slot
+    place: int
+    index: int
+    sighting: Sighting
+    tracker: Tracker
 
 
 class Receiver:
-    """Demodulates slots from the sample `start` on, or, when that is None, wherever their DM-RS is found.
+    """Demodulates the slots of a stream.
 
-    A search looks at 2, 4, 8, ... slots, up to a radio frame. After it, slots are given out once their
-    DM-RS has confirmed the timing; when it fails to, the search resumes at the first doubtful slot.
+    Args:
+        start: the input sample at which a slot begins; None to find the timing from the DM-RS.
+        numbered: whether that slot is number `target.pdsch.slot`. If not, the DM-RS tells.
 
     Attributes:
         count: the slots given out so far.
     """
 
-    def __init__(self, carrier: Carrier, pdsch: Pdsch, start: int | None, tracker: Tracker) -> None:
-        self._searches = start is None
-        if self._searches and terms_per_slot(pdsch) * pdsch.slots_per_frame < 2 * LOCK_SCORE:
+    def __init__(
+        self,
+        carrier: Carrier,
+        target: Target,
+        tracker: Tracker,
+        buffer: SampleBuffer,
+        start: int | None = None,
+        numbered: bool = True,
+    ) -> None:
+        self._frame_slots = target.pdsch.slots_per_frame
+        if start is None and target.stated and target.terms_per_slot * self._frame_slots < _LEAST_TERMS:
             raise InputError(
                 "this allocation has too little DM-RS to find the slot timing from: give start_sample"
             )
         self.carrier, self.count = carrier, 0
-        self._tracker, self._buffer = tracker, _Buffer(0)
-        self._place, self._pdsch = start or 0, pdsch  # The next slot, or the last one known while searching.
-        self._search_from: int | None = 0 if self._searches else None
-        self._span, self._patience = 2, pdsch.slots_per_frame
-        self._doubtful: list[Slot] = []
-        self._unconfirmed, self._evidence = 0, Evidence()
-        self._trusted = self._checked = False
+        self._target, self._tracker, self._buffer = target, tracker, buffer
+        self._frequency = FrequencyCheck(carrier, target.stated)
+        self._start = None if start is None else buffer.from_input(start)
+        self._timed = start is not None and numbered  # Whether the next slot's place and index are known,
+        self._locked = False  # and whether a search has confirmed them.
+        self._place, self._index = self._start or 0, target.pdsch.slot
+        self._origin = self._seen = self._done = self._place  # The stream's start; last DM-RS; last slot out.
+        self._span, self._run, self._usual, self._excess = 2, 0, 0.0, 0.0
+        self._fresh, self._after_jump = True, False
+        self._held: list[_Held] = []
+        self._out: list[Slot] = []
         self._warned: Counter[str] = Counter()
 
     def push(self, samples: NDArray[Any], position: int | None = None) -> list[Slot]:
-        """The slots that complex `samples` (sample, antenna) complete. A `position` ahead marks a gap."""
-        slots = []
-        if position is not None and position != self._buffer.end:
-            if position < self._buffer.end:
-                raise InputError(f"the stream went back from sample {self._buffer.end} to {position}")
-            slots = list(self._drain())
-            if self._buffer.end:
-                self._warn(
-                    "samples %d to %d are missing; their slots are dropped", self._buffer.end, position - 1
-                )
-            self._buffer = _Buffer(position)
-            self._place, self._pdsch = self._on_grid(position)
-            if self._search_from is not None:
-                self._search_from, self._span = position, 2
+        """The slots that complex `samples` (sample, antenna) complete. `position` is that of the first."""
+        if position is not None and position != self._buffer.received:
+            self._restart(position)
+        self._fresh = False
         self._buffer.append(samples)
-        return [*slots, *self._slots(final=False)]
+        self._advance(final=False)
+        return self._taken()
 
     def finish(self) -> list[Slot]:
         """The slots still held at the stream's end. What cannot become a slot is reported."""
-        slots = list(self._drain())
-        if self._searches and not self.count:
+        self._advance(final=True)
+        received, left = self._buffer.received, self._buffer.received - self._buffer.to_input(self._place)
+        if not self._timed or (self._start is None and not self.count):
             raise InputError(
-                f"found no whole slot with its DM-RS in {self._buffer.end} samples: check {_SETTINGS}"
+                f"found no whole slot with its DM-RS in {received} samples: check {self._settings}"
             )
-        left = self._buffer.end - self._place
-        if left > 0:
-            fate = "are less than a slot" if left < self.carrier.length(self._pdsch.slot) else "show no DM-RS"
-            log.warning("OFDM: the last %d samples %s and were not demodulated", left, fate)
+        if left > (self.carrier.prefix // 2 if self._start is None else 0):
+            log.warning("OFDM: the last %d samples are less than a slot and were not demodulated", left)
         elif not self.count:
-            log.warning("OFDM: the stream ended at sample %d, before the first slot", self._buffer.end)
-        if not self._searches and self._unconfirmed * terms_per_slot(self._pdsch) > 2 * LOCK_SCORE:
+            log.warning("OFDM: the stream ended at sample %d, before the first slot", received)
+        if not self._usual:
             self._warn_absent()
+        return self._taken()
+
+    @property
+    def _settings(self) -> str:
+        stated = "pdsch (n_id, n_scid, DM-RS, allocation)" if self._target.stated else "n_id, scs_hz"
+        return f"{stated}, sample_rate_hz and carrier_rb"
+
+    @property
+    def _gives_all(self) -> bool:
+        """Whether slots that lack the DM-RS are given out too."""
+        return self._start is not None or not self._target.stated
+
+    def _taken(self) -> list[Slot]:
+        slots, self._out = self._out, []
         return slots
 
-    def _drain(self) -> Iterator[Slot]:
-        yield from self._slots(final=True)
-        yield from self._release()
+    def _restart(self, position: int) -> None:
+        """Go on at another position of the input, with the same timing."""
+        end = self._buffer.received
+        if not self._fresh:
+            self._advance(final=True)
+            if position > end:
+                message = "samples %d to %d are missing; the slots that this gap touches are dropped"
+                self._warn(message, end, position - 1, each=True)
+            else:
+                message = "the timing jumped back from sample %d to %d, so samples repeat; the slot there is dropped"
+                self._warn(message, end, position, each=True)
+        self._buffer.restart(position)
+        first = self._seen = self._done = self._buffer.first
+        self._span, self._run = 2, 0
+        if self._fresh and self._start is None:
+            self._origin = first
+        if self._timed:
+            self._go_to(first if self._start is None else max(first, min(self._start, self._place)))
 
-    def _slots(self, final: bool) -> Iterator[Slot]:
-        slack = self.carrier.prefix // 2 if final and self._searches else 0
-        while self._search_from is None or self._search(final):
-            length = self.carrier.length(self._pdsch.slot)
-            if self._place + length > self._buffer.end + slack:
-                self._forget()
-                return
-            samples = self._buffer.read(self._place, length)
-            level = levelled(samples)
-            evidence = examine(level, self.carrier, self._pdsch, self._tracker.cfo_hz)
-            self._doubtful.append(self._demodulate(samples, level, evidence))
-            if not self._searches and not self._checked and evidence.score > 2 * LOCK_SCORE:
-                self._check_start(level)
-            self._place, self._pdsch = self._place + length, self._pdsch.advance(1)
-            yield from self._judge(evidence)
+    def _go_to(self, position: int) -> None:
+        """Make the next slot the first at or after `position` by the present timing."""
+        zero = self._place - self.carrier.length(0, self._index)
+        index = self.carrier.slot_at(position - zero - 1) + 1
+        self._place = zero + self.carrier.length(0, index)
+        self._index = index if index >= 0 else index % self._frame_slots
 
-    def _demodulate(self, samples: NDArray[Any], level: NDArray[Any], evidence: Evidence) -> Slot:
-        tracker, rate = self._tracker, self.carrier.sample_rate_hz
-        tracker.update(level, self._pdsch, self._place, evidence)
-        grid = demodulate(samples, self.carrier, self._pdsch, tracker.advance, tracker.cfo_hz)
+    def _advance(self, final: bool) -> None:
+        carrier, buffer = self.carrier, self._buffer
+        end = buffer.end - (0 if final else buffer.lag)
+        while self._timed or self._acquire(end, final):
+            slack = (
+                carrier.prefix // 2
+                if final and (self._start is None or buffer.lag or self._after_jump)
+                else 0
+            )
+            if self._place + carrier.length(self._index) <= end + slack:
+                self._take()
+            elif not (final and self._held and self._review(end, _LONGEST_RUN)):
+                break
+        if final:
+            self._release(self._held)
+        if self._timed:
+            oldest = max(self._seen, self._place - carrier.length(0, _LONGEST_RUN + 1))
+            buffer.drop(min([oldest, self._place, *(held.place for held in self._held)]) - carrier.length(0))
+
+    def _acquire(self, end: int, final: bool) -> bool:
+        """Search 2, 4, 8, ... slots for the first timing, up to a radio frame, and say if it was found."""
+        carrier, stated = self.carrier, self._target.stated
+        most = self._frame_slots + 1 if stated else _CELL_SPAN
+        while True:
+            first, wanted = self._seen, carrier.length(0, self._span)
+            length = min(wanted, end - first)
+            if length <= 0 or (length < wanted and not final):
+                return False
+            if lock := find_slot(
+                self._buffer.read(first, length), carrier, self._target, self._tracker.cfo_hz
+            ):
+                self._begin(lock, first)
+                return True
+            if length < wanted:
+                return False
+            if self._span < most:
+                self._span = min(most, 2 * self._span)
+                continue
+            if stated or first + wanted - self._origin > _CELL_SILENCE_S * carrier.sample_rate_hz:
+                message = "no DM-RS in the 10 ms from sample %d, still searching: check " + self._settings
+                self._warn(message, self._buffer.to_input(first))
+            self._seen += wanted // 2 if stated else wanted - carrier.length(0, 2)
+            memory = carrier.length(0) if stated else round(_CELL_MEMORY_S * carrier.sample_rate_hz)
+            self._done = max(self._done, self._seen - memory)
+            self._buffer.drop(self._done)
+
+    def _begin(self, lock: Lock, first: int) -> None:
+        """Take the first timing found, and count the slots from the stream's first whole one."""
+        slack = self.carrier.prefix // 2
+        self._adopt(lock)
+        self._timed, self._place, self._index = True, first + lock.start, lock.slot
+        log.info("OFDM: found slot %d at sample %d", lock.slot, self._buffer.to_input(self._place))
+        self._go_to(self._origin - (slack if self._start is None else self.carrier.length(0) // 2))
+        self._index %= self._frame_slots
+        if self._start is not None:
+            if abs(self._place - self._start) <= self.carrier.prefix:
+                self._place = self._start
+            else:
+                self._warn_start(self._place - self._start)
+        self._go_to(max(self._done - slack, self._place if self._gives_all else first + lock.start))
+
+    def _adopt(self, lock: Lock) -> bool:
+        """Take what a search has found besides the timing, and say whether the offset was far off."""
+        self._target, self._usual, self._locked = lock.target, lock.score, True
+        self._run, self._excess = 0, 0.0
+        if far := self._tracker.retune(lock.cfo_hz):
+            self._warn(
+                "the signal lies %+.0f Hz off, %+.1f subcarriers, which is removed: check the tuning, cfo_hz "
+                "and carrier_rb",
+                lock.cfo_hz,
+                lock.cfo_hz / self.carrier.scs_hz,
+                each=True,
+            )
+        return far
+
+    def _take(self) -> None:
+        """Demodulate the next slot, and give it out, hold it or drop it."""
+        carrier, tracker, place = self.carrier, self._tracker, self._place
+        samples = self._buffer.read(place, carrier.length(self._index))
+        level, before = levelled(samples), copy.copy(tracker)
+        sighting = examine(level, carrier, self._target, self._index, tracker.cfo_hz)
+        plain = sighting.surprise >= (PRESENT_SCORE if self._target.stated else PRESENT_SCORE / 2)
+        placed = plain and self._in_place(level, sighting)
+        tracker.move_to(place)
+        if placed or (not plain and self._target.stated and not self._lacks(sighting)):
+            tracker.update(level, carrier, sighting, self._target.stated)
+        retuned = tracker.prefixes and abs(tracker.cfo_hz - before.cfo_hz) > _RETUNED * carrier.scs_hz
+        slip = self._inspect(level, sighting, placed) if plain and self._locked else 0
+        held = _Held(self._slot(samples, sighting), place, self._index, sighting, before)
+        self._place, self._index = place + len(samples), self._index + 1
+        if slip:
+            self._release(self._held)
+            self._place, self._seen, self._run = self._place + slip, self._place + slip, 0
+            self._warn_jump(slip, place, self._place)
+            tracker.forget_delay()
+            return
+        self._held.append(held)
+        if self._locked and not retuned and (placed or (not plain and self._adds_up())):
+            self._confirm(level)
+        else:
+            self._wait(urgent=plain)
+
+    def _slot(self, samples: NDArray[Any], sighting: Sighting) -> Slot:
+        tracker = self._tracker
+        grid = demodulate(samples, self.carrier, sighting.pdsch, tracker.advance, tracker.cfo_hz)
         if tracker.cycles:
             grid *= complex(turns(-tracker.cycles))
-        if tracker.turned > 2 and "turned" not in self._warned:
-            self._warned["turned"] = 1
-            log.warning("OFDM: the symbols turn more than the carrier offset explains: check carrier_hz")
         report = {
-            "dmrs_score": evidence.score,
-            "mean_delay_s": tracker.delay / rate,
+            "slot_index": self._index,
+            "dmrs_score": max(0.0, sighting.surprise),
+            "mean_delay_s": tracker.delay / self.carrier.sample_rate_hz,
             "cfo_hz": tracker.cfo_hz,
             "cfo_phase": 2 * math.pi * tracker.cycles,
         }
-        return Slot(grid, self._pdsch, self._place, report)
+        return Slot(grid, sighting.pdsch, self._buffer.to_input(self._place), report)
 
-    def _judge(self, evidence: Evidence) -> Iterator[Slot]:
-        self._unconfirmed, self._evidence = self._unconfirmed + 1, self._evidence + evidence
-        confirmed = self._trusted or self._evidence.score >= PRESENT_SCORE
-        if confirmed or not self._searches:
-            yield from self._release()
-        if not confirmed and self._unconfirmed < self._patience:
+    def _in_place(self, level: NDArray[Any], sighting: Sighting) -> bool:
+        """Whether the DM-RS has the usual delay, and not just its phase, which repeats every N / lag."""
+        size, tracker = self.carrier.fft_size, self._tracker
+        if not tracker.expects(sighting.evidence.delay(size), sighting):
+            return False
+        aliases = (round(tracker.delay + sign * size / sighting.evidence.lag) for sign in (-1, 1))
+        rival = max(sighting.score_at(level, self.carrier, tracker.cfo_hz, late) for late in aliases)
+        self._excess = max(0.0, self._excess + math.sqrt(rival) - math.sqrt(sighting.evidence.score))
+        return not self._excess
+
+    def _inspect(self, level: NDArray[Any], sighting: Sighting, placed: bool) -> int:
+        """Check `carrier_hz` on a slot with a plain DM-RS, and return the samples that slipped within it."""
+        carrier, tracker, check = self.carrier, self._tracker, self._frequency
+        grid = demodulate(level, carrier, sighting.pdsch, tracker.advance, tracker.cfo_hz)
+        slip = slipped(level, carrier, self._index, tracker.delay) or slipped_between(grid, carrier, sighting)
+        if placed and not slip and check.open and tracker.prefixes:
+            known = check.wrong
+            check.update(
+                grid, sighting, Reading(tracker.prefixes.hz - tracker.cfo_hz, tracker.prefixes.variance)
+            )
+            fault = f"OFDM: the symbols' phases do not fit a carrier at {carrier.frequency_hz / 1e6:g} MHz"
+            if check.frequency_hz is not None:
+                self.carrier = replace(carrier, frequency_hz=check.frequency_hz)
+                message = "%s, and are corrected for %.3f MHz plus any multiple of %g MHz: check carrier_hz"
+                log.warning(message, fault, check.frequency_hz / 1e6, check.period_hz / 1e6)
+            elif check.wrong and not known:
+                log.warning("%s, so the slots are wrong: check carrier_hz", fault)
+        return slip
+
+    def _lacks(self, sighting: Sighting) -> bool:
+        """Whether a slot would have shown the stated DM-RS, had it been sent."""
+        return self._usual > PRESENT_SCORE and sighting.surprise < min(PRESENT_SCORE, self._usual / 5)
+
+    def _adds_up(self) -> bool:
+        """Whether the slots since the last confirmation show the DM-RS together, though none does alone."""
+        sightings = [held.sighting for held in self._held[-self._run - 1 :]]
+        evidence, surprise = pooled(sightings)
+        faint = all(sighting.surprise < PRESENT_SCORE for sighting in sightings)
+        delay = evidence.delay(self.carrier.fft_size)
+        return faint and surprise >= PRESENT_SCORE and self._tracker.expects(delay, sightings[-1])
+
+    def _confirm(self, level: NDArray[Any]) -> None:
+        """Give out what is held, but for the newest slot if a jump may have cut it after its DM-RS."""
+        carrier, tracker, newest = self.carrier, self._tracker, self._held[-1]
+        sighting, stated = newest.sighting, self._target.stated
+        self._seen = newest.place + int(carrier.bodies(newest.index)[sighting.symbols[-1]]) + carrier.fft_size
+        self._run, self._usual = 0, self._usual + (sighting.evidence.score - self._usual) / 4
+        odds = wholeness(level, carrier, newest.index, tracker.delay, tracker.cfo_hz)
+        first, symbols = sighting.symbols[0], sighting.pdsch.symbols
+        if self._after_jump and len(self._held) == 1:
+            head = odds[symbols.start : first + 1].min()
+            if head < _BROKEN_ODDS or first != sighting.expected[0]:
+                self._held.clear()
+        tail = odds[first : symbols.stop].min()
+        whole = sighting.symbols[-1] == sighting.expected[-1] and tail > (
+            _BROKEN_ODDS if stated else _WHOLE_ODDS
+        )
+        self._release(self._held if whole else self._held[:-1])
+        self._after_jump = False
+        if self._start is None and abs(tracker.delay) > carrier.prefix / 4:
+            self._place += tracker.recentre()
+        elif abs(tracker.delay) > 0.9 * carrier.prefix:
+            self._warn_start(round(tracker.delay))
+            self._place += tracker.recentre()
+
+    def _wait(self, urgent: bool) -> None:
+        """Search the slots without a confirmation: the last one, every second time two, and so on."""
+        self._run += 1
+        stated, span = self._target.stated, min(self._run & -self._run, _LONGEST_RUN)
+        if not stated:
+            if span < _CELL_RUN and not urgent:
+                return
+            span = _CELL_RUN + 2
+        if self._review(self._place, span):
             return
-        if confirmed:
-            if self._searches and abs(self._tracker.delay) > self.carrier.prefix / 4:
-                self._place += self._tracker.recentre()
-        elif self._searches:
-            self._place, self._pdsch = self._doubtful[0].start, self._doubtful[0].pdsch
-            self._search_from, self._span, self._doubtful = self._place, 2, []
-        elif self._unconfirmed * terms_per_slot(self._pdsch) > 2 * LOCK_SCORE:
+        if stated and self._start is not None:
+            self._release(self._held)
+        elif not stated:
+            self._release(self._held[: -2 - _CELL_RUN * urgent])
+        elif span == _LONGEST_RUN:
+            self._held = [held for held in self._held if held.sighting.surprise >= PRESENT_SCORE]
+            self._release(self._held)
+        elif span > 1 and all(self._lacks(held.sighting) for held in self._held[-2:]):
+            self._release(self._held[:-1])
+        if not self._usual and stated and self._run % self._frame_slots == 0:
             self._warn_absent()
-        self._unconfirmed, self._evidence, self._trusted = 0, Evidence(), False
 
-    def _release(self) -> list[Slot]:
-        slots, self._doubtful = self._doubtful, []
-        self.count += len(slots)
-        return slots
-
-    def _forget(self) -> None:
-        self._buffer.drop((self._doubtful[0].start if self._doubtful else self._place) - self.carrier.prefix)
-
-    def _search(self, final: bool) -> bool:
-        """Look for a slot in what has arrived, and say whether one was found."""
-        carrier, most = self.carrier, self._pdsch.slots_per_frame + 1
-        while self._search_from is not None:
-            first, wanted = self._search_from, carrier.length(0, self._span)
-            length = min(wanted, self._buffer.end - first)
-            if length <= 0 or (length < wanted and not final):
-                return False
-            lock = find_slot(self._buffer.read(first, length), carrier, self._pdsch, self._tracker.cfo_hz)
-            if lock:
-                self._settle(first + lock.start, self._pdsch.replace(slot=lock.slot))
-                self._patience = min(most - 1, math.ceil(5 * PRESENT_SCORE / lock.score))
-            elif length < wanted:
-                return False
-            elif self._span < most:
-                self._span = min(most, 2 * self._span)
-            else:
-                self._warn("no DM-RS in the 10 ms from sample %d, still searching: check " + _SETTINGS, first)
-                self._search_from += wanted // 2
-                self._buffer.drop(self._search_from)
+    def _review(self, end: int, span: int) -> bool:
+        """Search up to `span` slots before `end`, act on what is found, and say whether anything was."""
+        carrier, tracker = self.carrier, self._tracker
+        first = max(self._seen, self._place - carrier.length(0, span) - 2 * carrier.fft_size)
+        if end <= first or self._target.terms_per_slot * (span + 1) < LOCK_SCORE:
+            return False
+        usual_hz = self._held[0].tracker.cfo_hz if self._held else tracker.cfo_hz
+        shifts = self._target.stated or not self._locked or self._run % _LONGEST_RUN == 0
+        lock = find_slot(self._buffer.read(first, end - first), carrier, self._target, usual_hz, shifts)
+        if not lock:
+            return False
+        # The timing is known modulo a radio frame. Losses are more common than repeats.
+        frame = carrier.length(0, self._frame_slots)
+        late = (
+            first + lock.start - carrier.length(0, lock.slot) - self._place + carrier.length(0, self._index)
+        )
+        late = (late + frame * 3 // 4) % frame - frame * 3 // 4
+        agrees = tracker.expects(late, lock.best) if self._locked else abs(late) <= carrier.prefix
+        known, waiting, held = self._locked, self._run, self._held
+        if held:
+            self._tracker = copy.copy(held[0].tracker)
+        if (self._adopt(lock) or not known) and agrees and held:
+            self._place, self._index, self._held = held[0].place, held[0].index, []
+        elif agrees:
+            self._tracker, self._seen = tracker, max(first + 1, first + lock.seen[1])
+            self._release([slot for slot in held if slot.place + carrier.length(slot.index) < self._seen])
+            self._run = len(self._held) - 1 if self._held else 0
+        else:
+            self._jump(late, first + lock.start, first + lock.seen[0], known, waiting)
         return True
 
-    def _settle(self, place: int, pdsch: Pdsch) -> None:
-        """Take the timing found, or keep the earlier one where both agree."""
-        slack = self.carrier.prefix // 2
-        kept = self._on_grid(place - slack)
-        if self.count and kept[1] == pdsch and kept[0] <= place + slack:
-            place = kept[0]
-        else:
-            self._tracker.recentre()
-            if self.count:
-                message = "the slot timing jumped near sample %d, so samples were lost; slot %d starts at %d"
-                self._warn(message, self._place, pdsch.slot, place)
-            else:
-                log.info("OFDM: found slot %d at sample %d", pdsch.slot, place)
-        self._place, self._pdsch, self._search_from, self._trusted = place, pdsch, None, True
-
-    def _on_grid(self, position: int) -> tuple[int, Pdsch]:
-        """The first slot at or after `position` by the present timing."""
-        place, pdsch = self._place, self._pdsch
-        frame = self.carrier.length(0, pdsch.slots_per_frame)
-        place += max(0, position - place) // frame * frame
-        while place < position:
-            place, pdsch = place + self.carrier.length(pdsch.slot), pdsch.advance(1)
-        return place, pdsch
-
-    def _check_start(self, level: NDArray[Any]) -> None:
-        self._checked, size = True, self.carrier.fft_size
-        lock = find_slot(
-            np.pad(level, ((size, size), (0, 0))), self.carrier, self._pdsch, self._tracker.cfo_hz
+    def _jump(self, late: int, start: int, seen: int, known: bool, waiting: int) -> None:
+        """Drop what is held, and go on with slots that begin `late` samples later, from the one at `start`."""
+        since, self._held = self._seen, []
+        self._place += late
+        self._tracker.forget_delay()
+        self._go_to(
+            max(start, since - self.carrier.prefix // 2 * (not known), self._done - self.carrier.prefix // 2)
         )
-        if lock and abs(lock.start - size) > self.carrier.prefix:
-            self._warn("the DM-RS arrives %+d samples from where start_sample puts it", lock.start - size)
+        self._seen, self._after_jump = max(since + 1, seen), True
+        if known:
+            self._warn_jump(late, max(since, self._done), self._place)
+        else:
+            self._warn_start(late)
+
+    def _release(self, some: list[_Held]) -> None:
+        """Give out the oldest held slots, but for those that plainly lack the stated DM-RS."""
+        self._held = self._held[len(some) :]
+        for held in some:
+            if self._gives_all or not self._lacks(held.sighting):
+                self._out.append(held.slot)
+                self.count, self._done = self.count + 1, held.place + self.carrier.length(held.index)
+
+    def _warn_jump(self, late: int, near: int, place: int) -> None:
+        position = self._buffer.to_input
+        self._warn(
+            "the slot timing jumped near sample %d, as if %d samples were %s; the slot there is dropped, and "
+            "slot %d starts at %d",
+            position(near),
+            abs(position(late) - position(0)),
+            "lost" if late < 0 else "repeated",
+            self._index % self._frame_slots,
+            position(place),
+            each=True,
+        )
+
+    def _warn_start(self, late: int) -> None:
+        self._warn(
+            "the DM-RS arrives %+d samples from where start_sample and the slot number put it, so the timing "
+            "jumped there",
+            self._buffer.to_input(late) - self._buffer.to_input(0),
+            each=True,
+        )
 
     def _warn_absent(self) -> None:
-        message = (
-            "no DM-RS in the %d slots before sample %d: check start_sample, the slot number, " + _SETTINGS
-        )
-        self._warn(message, self._unconfirmed, self._place)
+        if self._run * self._target.terms_per_slot > _LEAST_TERMS:
+            message = "no DM-RS in the %d slots before sample %d: check start_sample, the slot number, "
+            self._warn(message + self._settings, self._run, self._buffer.to_input(self._place))
 
-    def _warn(self, message: str, *values: int) -> None:
-        """Log the 1st, 10th, 100th, ... of each kind."""
+    def _warn(self, message: str, *values: object, each: bool = False) -> None:
+        """Log the 1st, 10th, 100th, ... of each kind, or with `each` all of the first ten."""
         self._warned[message] += 1
         times = self._warned[message]
-        if math.log10(times).is_integer():
+        if math.log10(times).is_integer() or (each and times < 10):
             log.warning("OFDM: " + message + (f" ({times} times so far)" if times > 1 else ""), *values)

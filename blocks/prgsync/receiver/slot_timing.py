@@ -1,193 +1,261 @@
-"""Slot timing and slot number from the DM-RS.
+"""The slot timing, the slot number and the whole subcarriers of the carrier offset, from the DM-RS.
 
-The precoder changes from PRG to PRG, so the DM-RS cannot be correlated across the band. Instead, the
-descrambled cells z are compared with those one cover code further on in the same PRG:
-
-    c = sum over pairs (k, k + lag), DM-RS symbols and antennas of z[k + lag] z[k]*
-
-Precoders, cover codes and any phase common to a symbol cancel. A delay of d samples gives c the phase
--2 pi lag d / N. Without the expected sequence the terms have random phases, so the score
-|c|^2 / sum |term|^2 exceeds t with a probability of about exp(-t), whatever else the samples hold.
+`slot_scan` guesses. Each guess is then moved to where the mean delay is zero, and held against every slot.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.nr.dmrs import sequence
-from prgsync.nr.pdsch import Pdsch
-from prgsync.nr.waveform import Carrier, demodulate, spectra, turns
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.waveform import Carrier, full_spectra
+from prgsync.receiver.carrier_offset import PRESENT_SCORE, dmrs_offset, downlink_symbols
+from prgsync.receiver.cyclic_prefix import Reading, read_prefixes, symbol_trains
+from prgsync.receiver.pilot_pairs import Evidence, Sighting, Target, examine, levelled, squared
+from prgsync.receiver.slot_scan import scan, scan_shifts
 
-LOCK_SCORE = 50.0
-"""The score that a search over all timings and slot numbers demands."""
-PRESENT_SCORE = 12.0
-"""The score that confirms one known timing."""
+LOCK_SCORE = 25.0
+"""The surprise that a search demands. Noise reaches it at one of 10^4 timings once in 10^7 searches."""
 
-_WINDOWS_PER_FFT = 8
-_BATCH = 32
-_LIMIT = 4.0
+_SHIFTS = range(-4, 5)  # CDM groups share a sequence, so a DM-RS also fits this many subcarriers away.
+_TIE = 0.75  # Shifts whose surprises lie this close are told apart by the edges of the RBs.
+_ODDS = 8.0  # The log of the odds for no shift, and for CDM group 0 being in use.
+_BEST_SLOTS = 3
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The sum c and the sum of its terms' squared magnitudes. Evidence from several slots adds up."""
-
-    total: complex = 0j
-    energy: float = 0.0
-
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.total + other.total, self.energy + other.energy)
-
-    @property
-    def score(self) -> float:
-        """About 1 without the DM-RS, and at most the number of terms."""
-        return abs(self.total) ** 2 / self.energy if self.energy else 0.0
-
-    def delay(self, carrier: Carrier, pdsch: Pdsch) -> float:
-        """The channel's mean delay in samples, modulo N / lag."""
-        return -float(np.angle(self.total)) / (2 * np.pi) * carrier.fft_size / _lag(pdsch)
+def pooled(sightings: Sequence[Sighting]) -> tuple[Evidence, float]:
+    """The evidence of slots that share a timing, and its surprise. Idle slots take nothing away."""
+    if sightings and sightings[0].penalty:
+        seen = [sighting for sighting in sightings if sighting.surprise > 0]
+        return sum((s.evidence for s in seen), Evidence()), sum(max(0.0, s.surprise - 1) for s in seen)
+    whole = sum((sighting.evidence for sighting in sightings), Evidence())
+    best = max((sighting.evidence for sighting in sightings), key=lambda part: part.score, default=whole)
+    plain = sum((s.evidence for s in sightings if s.surprise > PRESENT_SCORE), Evidence())
+    evidence = max(whole, best, plain, key=lambda part: part.score)
+    return evidence, evidence.score
 
 
 @dataclass(frozen=True)
 class Lock:
-    """A slot's first sample, placed so that the mean delay is zero, its number and its mean score."""
+    """A timing that the DM-RS confirms. Positions count from the first sample that was searched.
+
+    Attributes:
+        start, slot: the first slot that shows the DM-RS, placed so that the mean delay is zero. It may begin
+            before the samples or end after them.
+        seen: where the first DM-RS symbol begins and the last one ends.
+        cfo_hz: the carrier offset, as far as one slot's prefixes tell it.
+        target: what was found.
+        best: the clearest slot.
+        score: the usual score of a slot with the DM-RS.
+    """
 
     start: int
     slot: int
+    seen: tuple[int, int]
+    cfo_hz: float
+    target: Target
+    best: Sighting
     score: float
 
 
-def _lag(pdsch: Pdsch) -> int:
-    return 4 if pdsch.dmrs_type == 1 else 6
+@dataclass(frozen=True)
+class _Trial:
+    """The slots of levelled `samples`, if the first sample lies `phase` samples into a radio frame."""
+
+    samples: NDArray[Any]
+    carrier: Carrier
+    target: Target
+    phase: int
+    cfo_hz: float
+
+    @cached_property
+    def slots(self) -> list[tuple[int, int]]:
+        """The first sample and the number of each slot that the samples touch."""
+        carrier, count = self.carrier, self.target.pdsch.slots_per_frame
+        slot = carrier.slot_at(self.phase)
+        last = carrier.slot_at(self.phase + len(self.samples) - carrier.fft_size // 2)
+        return [(carrier.length(0, n) - self.phase, n % count) for n in range(slot, last + 1)]
+
+    def cut(self, n: int) -> NDArray[Any]:
+        """The samples of the n-th slot, with zeros beyond the ends."""
+        start, slot = self.slots[n]
+        held = self.samples[max(0, start) : start + self.carrier.length(slot)]
+        before = max(0, -start)
+        return np.pad(held, ((before, self.carrier.length(slot) - before - len(held)), (0, 0)))
+
+    def sight(self, n: int) -> Sighting:
+        """The DM-RS of the n-th slot."""
+        return examine(self.cut(n), self.carrier, self.target, self.slots[n][1], self.cfo_hz)
+
+    @cached_property
+    def sightings(self) -> list[Sighting]:
+        """The DM-RS of every slot."""
+        return [self.sight(n) for n in range(len(self.slots))]
+
+    @property
+    def surprise(self) -> float:
+        """That of all slots together."""
+        return pooled(self.sightings)[1]
+
+    @cached_property
+    def clearest(self) -> list[int]:
+        """The few slots that show the DM-RS best, the very best first; all, if none shows it alone."""
+        order = sorted(range(len(self.slots)), key=lambda n: -self.sightings[n].surprise)
+        return [n for n in order[:_BEST_SLOTS] if self.sightings[n].surprise > PRESENT_SCORE] or order
+
+    def later(self, samples: float) -> "_Trial":
+        """The trial whose slots begin that much later."""
+        return replace(self, phase=self.phase - round(samples)) if round(samples) else self
+
+    def centred(self) -> "_Trial":
+        """The trial whose mean delay is zero, modulo N / lag."""
+        return self.later(pooled(self.sightings)[0].delay(self.carrier.fft_size))
 
 
-@lru_cache(maxsize=256)
-def _pairs(pdsch: Pdsch) -> tuple[NDArray[np.int64], NDArray[np.complex64]]:
-    """Each pair's lower subcarrier (CDM group, pair), and what descrambles it (DM-RS symbol, pair)."""
-    lag, k = _lag(pdsch), np.arange(pdsch.subcarriers)
-    first_group = k % 2 == 0 if pdsch.dmrs_type == 1 else k % 6 < 2
-    k = k[first_group & ((k + pdsch.offset) % pdsch.prg[1] + lag < pdsch.prg[1]) & (k + lag < len(k))]
-    groups = np.arange(min(pdsch.dmrs_type + 1, (pdsch.layers + 1) // 2))
-    values = sequence(pdsch)
-    return k + pdsch.dmrs_type * groups[:, None], values[:, k + lag].conj() * values[:, k]
+def find_slot(
+    samples: NDArray[Any], carrier: Carrier, target: Target, cfo_hz: float = 0.0, shifts: bool = True
+) -> Lock | None:
+    """The earliest timing that the DM-RS in `samples` (sample, antenna) confirms, of any slot number.
 
-
-def terms_per_slot(pdsch: Pdsch) -> int:
-    """The highest score that one slot can reach."""
-    return _pairs(pdsch)[1].size
-
-
-def _products(cells: NDArray[Any], pdsch: Pdsch) -> NDArray[np.complex128]:
-    """(window, pair) from (window, subcarrier, antenna). CDM groups share a sequence, and so a term."""
-    lower = _pairs(pdsch)[0]
-    products = np.einsum("wgpa,wgpa->wp", cells[:, lower + _lag(pdsch)], cells[:, lower].conj())
-    return products.astype(np.complex128) * limiter(abs(products))
-
-
-def limiter(sizes: NDArray[Any]) -> NDArray[np.float64]:
-    """Gains that hold `sizes` to a few times their median on the last axis, so that no spur dominates."""
-    limit = _LIMIT * np.median(sizes, axis=-1, keepdims=True).astype(float)
-    return np.minimum(1, limit / np.maximum(sizes, 1e-30))
-
-
-def levelled(samples: NDArray[Any]) -> NDArray[np.complex64]:
-    """Samples (sample, antenna) at unit power on each live antenna, so that none drowns the others."""
-    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
-    peak = max(parts.max(), -parts.min(), np.finfo(parts.dtype).tiny)
-    parts = (parts / peak).astype(np.float32, copy=False)
-    power = np.einsum("na,na->a", parts, parts).reshape(-1, 2).sum(axis=1) / len(parts)
-    parts /= np.sqrt(np.maximum(power, 1e-30)).repeat(2)
-    return parts.view(np.complex64)
-
-
-def examine(samples: NDArray[Any], carrier: Carrier, pdsch: Pdsch, cfo_hz: float = 0.0) -> Evidence:
-    """The evidence that the levelled `samples` (sample, antenna) begin with the slot `pdsch`."""
-    cells = demodulate(samples, carrier, pdsch, carrier.prefix // 2, cfo_hz, pdsch.dmrs_symbols)
-    terms = _products(cells, pdsch) * _pairs(pdsch)[1]
-    return Evidence(complex(terms.sum()), float(np.vdot(terms, terms).real))
-
-
-def find_slot(samples: NDArray[Any], carrier: Carrier, pdsch: Pdsch, cfo_hz: float = 0.0) -> Lock | None:
-    """The first whole slot with the DM-RS of `pdsch`, of any slot number, in `samples` (sample, antenna).
-
-    The evidence of all slots adds up. The sequence repeats after 10 ms, so give no more than about that.
-    A slot counts as whole when it lacks at most half a prefix at either end; `start` may be negative.
+    The carrier offset is sought near `cfo_hz`, and with `shifts` also any number of subcarriers away.
     """
-    if len(samples) < carrier.length(1) - carrier.prefix:
+    if len(samples) < 2 * carrier.fft_size or not samples.any():
         return None
-    samples = levelled(samples)
-    coarse = _scan(samples, carrier, pdsch, cfo_hz)
-    if coarse is None:
+    samples, best = levelled(samples), None
+    for guess in _guesses(samples, carrier, target, cfo_hz, shifts):
+        trial = _refined(guess, cfo_hz)
+        if trial and (best is None or trial.surprise > best.surprise):
+            best = trial
+        # A weak likeness may be all that is left of a DM-RS that lies some subcarriers away.
+        if best and best.sightings[best.clearest[0]].coherence > 0.5:
+            break
+    if best is None:
         return None
-    start, pdsch = coarse[0], pdsch.replace(slot=coarse[1])
-    margin = carrier.fft_size + carrier.fft_size // 2
-    padded = np.pad(samples, ((margin, margin + carrier.length(0)), (0, 0)))
+    lock = _locked(best)
+    return find_slot(samples[: max(0, lock.seen[0])], carrier, lock.target, lock.cfo_hz, False) or lock
 
-    def along(start: int, first: Pdsch) -> list[Evidence]:
-        places = (start + carrier.length(first.slot, n) for n in range(first.slots_per_frame + 2))
-        return [
-            examine(padded[margin + place :], carrier, first.advance(n), cfo_hz)
-            for n, place in enumerate(places)
-            if place < len(samples)
-        ]
 
-    # The phase gives the timing modulo N / lag; only the right window collects the whole symbol.
-    alias = round(carrier.fft_size / _lag(pdsch))
-    trials = {place: along(place, pdsch) for place in (start - alias, start, start + alias)}
-    start = max(trials, key=lambda place: abs(sum(trials[place], Evidence()).total))
-    slots = trials[start]
-    whole = sum(slots, Evidence())
-    # The other n_scid differs by the same pattern in every symbol, so its small correlation adds up too.
-    rival = sum(along(start, pdsch.replace(n_scid=1 - pdsch.n_scid)), Evidence())
-    if whole.score < LOCK_SCORE or rival.score > 4 * whole.score:
+def _guesses(
+    samples: NDArray[Any], carrier: Carrier, target: Target, cfo_hz: float, shifts: bool
+) -> Iterator[_Trial]:
+    for phase in scan(samples, carrier, target, cfo_hz):
+        yield _Trial(samples, carrier, target, phase, cfo_hz)
+    trains = symbol_trains(samples, carrier) if shifts else []
+    # The clearest symbols may be the uplink's, so the middling ones and the faintest are tried too.
+    for n in sorted({0, len(trains) // 2, len(trains) - 1}) if trains else ():
+        windows, offset_hz = trains[n]
+        yield _Trial(samples, carrier, target, *scan_shifts(samples, windows, carrier, target, offset_hz))
+
+
+def _refined(trial: _Trial, usual_hz: float) -> _Trial | None:
+    """The trial with its exact timing and its offset, or None if the DM-RS does not bear it out."""
+    if trial.surprise < LOCK_SCORE / 4:
         return None
-    start += round(whole.delay(carrier, pdsch))
-    slack = carrier.prefix // 2
-    for n, slot in enumerate(slots):
-        place, number = start + carrier.length(pdsch.slot, n), pdsch.advance(n).slot
-        share = (slot.total / whole.total).real * len(slots)
-        if place >= -slack and share > 0.4 and slot.score > min(PRESENT_SCORE, whole.score / len(slots) / 4):
-            fits = place + carrier.length(number) <= len(samples) + slack
-            return Lock(place, number, max(slot.score, whole.score / len(slots))) if fits else None
-    return None
+    trial = _tuned(_unaliased(trial.centred()), usual_hz)
+    trial = _as_sib1(_unaliased(trial.centred()), usual_hz)
+    if trial.surprise < LOCK_SCORE:
+        return None
+    if trial.target.stated:
+        # The other n_scid differs by the same pattern in every symbol, so its small correlation adds up too.
+        rival = replace(trial, target=Target(trial.target.patterns[0].rival().pdsch))
+        if rival.surprise > 4 * trial.surprise:
+            return None
+    return trial
 
 
-def _scan(samples: NDArray[Any], carrier: Carrier, pdsch: Pdsch, cfo_hz: float) -> tuple[int, int] | None:
-    """The best (start, slot number) for FFT windows on a coarse grid, unless its score is hopeless."""
-    size, numbers, lag = carrier.fft_size, pdsch.slots_per_frame, _lag(pdsch)
-    hop = size // _WINDOWS_PER_FFT
-    windows = np.arange(0, len(samples) - size + 1, hop)
-    products = np.concatenate(
-        [
-            _products(spectra(samples, windows[n : n + _BATCH], carrier, pdsch, cfo_hz), pdsch)
-            for n in range(0, len(windows), _BATCH)
-        ]
+def _unaliased(trial: _Trial) -> _Trial:
+    """The phase gives the timing modulo N / lag; only the right window collects the whole symbol."""
+    lag = pooled(trial.sightings)[0].lag
+    slots = [(trial.cut(n), trial.sightings[n]) for n in trial.clearest]
+
+    def score(late: int) -> float:
+        return sum(
+            sighting.score_at(samples, trial.carrier, trial.cfo_hz, late) for samples, sighting in slots
+        )
+
+    return trial.later(max((round(n * trial.carrier.fft_size / lag) for n in (0, -1, 1, -2, 2)), key=score))
+
+
+def _tuned(trial: _Trial, usual_hz: float) -> _Trial:
+    """The trial with the offset that the prefixes read, plus the whole subcarriers that fit best."""
+    carrier, n, cfo_hz = trial.carrier, trial.clearest[0], trial.cfo_hz
+    symbols = downlink_symbols(trial.sightings[n], trial.target.stated)
+    _, reading = read_prefixes(trial.cut(n), carrier, trial.slots[n][1], symbols, 0.0, cfo_hz)
+    if reading and not reading.agrees(Reading(cfo_hz, 0.0)):
+        cfo_hz = reading.hz
+    trials = [replace(trial, cfo_hz=cfo_hz + shift * carrier.scs_hz) for shift in _SHIFTS]
+    seen = [[other.sight(n) for n in trial.clearest] for other in trials]
+    surprises = np.array([pooled(sightings)[1] for sightings in seen])
+    tied = surprises >= _TIE * surprises.max()
+    usual = np.array([abs(other.cfo_hz - usual_hz) <= carrier.scs_hz / 2 for other in trials])
+    odds = _edge_odds(replace(trial, cfo_hz=cfo_hz), trial.clearest[:_BEST_SLOTS])
+    odds += _ODDS * usual + _ODDS * np.array([0 in sightings[0].groups for sightings in seen]) * 0.75
+    # Clear edges overrule a DM-RS that fits only when shifted: it is then on other ports than those stated.
+    odds -= np.where(tied, 0, np.where(usual, 4 * _ODDS, np.inf))
+    best = trials[int(odds.argmax())]
+    return trial if best.cfo_hz == trial.cfo_hz else best
+
+
+def _edge_odds(trial: _Trial, slots: Sequence[int]) -> NDArray[np.float64]:
+    """The log likelihood of each shift, if the power is even within each RB of the carrier and beside it."""
+    carrier, odds = trial.carrier, np.zeros(len(_SHIFTS))
+    bins = np.arange(RB_SUBCARRIERS * (carrier.n_rb + 2)) - RB_SUBCARRIERS * (carrier.n_rb + 2) // 2
+    for n in slots:
+        windows = carrier.bodies(trial.slots[n][1]) - carrier.prefix // 2
+        power = squared(full_spectra(trial.cut(n), windows, carrier, trial.cfo_hz)).mean(axis=(0, 2))
+        power += 1e-4 * power.mean() + 1e-20
+        shifted = power.take(bins + np.array(_SHIFTS)[:, None], mode="wrap")
+        blocks = shifted.reshape(len(_SHIFTS), -1, RB_SUBCARRIERS)
+        unevenness = np.log(blocks.mean(axis=2)) - np.log(blocks).mean(axis=2)
+        odds -= RB_SUBCARRIERS * SYMBOLS * trial.samples.shape[1] * unevenness.sum(axis=1)
+    return odds
+
+
+def _as_sib1(trial: _Trial, usual_hz: float) -> _Trial:
+    """SIB1 counts its DM-RS from CORESET 0, which looks like an offset of whole RBs. Tell which it is."""
+    carrier = trial.carrier
+    blocks, rest = divmod(round((trial.cfo_hz - usual_hz) / carrier.scs_hz), RB_SUBCARRIERS)
+    if trial.target.stated or rest or blocks <= 0:
+        return trial
+    unshifted_hz = trial.cfo_hz - blocks * RB_SUBCARRIERS * carrier.scs_hz
+    sib1 = replace(trial, target=replace(trial.target, sib1_rb=blocks), cfo_hz=unshifted_hz)
+    if sib1.surprise < 0.9 * trial.surprise:
+        return trial
+
+    def turn(one: _Trial) -> float:
+        """A true offset also turns the phase during the prefixes."""
+        n = one.clearest[0]
+        left = dmrs_offset(one.cut(n), carrier, one.sightings[n], carrier.prefix // 2, one.cfo_hz)
+        return abs(left.hz - one.cfo_hz) if left else math.inf
+
+    return trial if turn(trial) < min(turn(sib1) / 2, carrier.scs_hz / 200) else sib1
+
+
+def _locked(trial: _Trial) -> Lock:
+    carrier, sightings = trial.carrier, trial.sightings
+    if trial.target.stated:
+        evidence = pooled(sightings)[0]
+        sizes = np.array([sighting.evidence.along(evidence) for sighting in sightings])
+        usual = float(sizes[sizes >= sizes.max() / 2].mean())
+        gains = np.minimum(sizes, usual) - 0.45 * usual
+        shown = [n for n, sighting in enumerate(sightings) if sighting.surprise > PRESENT_SCORE]
+        # Where no slot is plain by itself, the signal is the run of slots that gains the most.
+        first, last = int(gains[::-1].cumsum()[::-1].argmax()), int(gains.cumsum().argmax())
+        shown += [first, max(first, last)]
+    else:
+        least = min(PRESENT_SCORE / 2, max(sighting.surprise for sighting in sightings))
+        shown = [n for n, sighting in enumerate(sightings) if sighting.surprise >= least]
+        usual = math.sqrt(np.mean([sightings[n].evidence.score for n in shown]))
+
+    def body(n: int, which: int) -> int:
+        return trial.slots[n][0] + int(carrier.bodies(trial.slots[n][1])[sightings[n].symbols[which]])
+
+    seen = body(min(shown), 0) - carrier.prefix, body(max(shown), -1) + carrier.fft_size
+    return Lock(
+        *trial.slots[min(shown)], seen, trial.cfo_hz, trial.target, sightings[trial.clearest[0]], usual**2
     )
-    products *= turns(-lag / size * windows)[:, None]
-    products = np.pad(products, ((0, 1), (0, 0)))  # The last row stands for every window out of reach.
-    energies = (abs(products) ** 2).sum(axis=1)
-    sums = np.array([_pairs(pdsch.replace(slot=number))[1] @ products.T for number in range(numbers)])
-
-    starts = np.arange(-size // 2, carrier.length(0), hop)
-    later = range(min(numbers + 1, len(samples) // carrier.length(1) + 1))
-    symbols = np.arange(len(pdsch.dmrs_symbols))
-    best, found = LOCK_SCORE / 2, None
-    for number in range(numbers):
-        bodies = np.array(
-            [carrier.length(number, n) + carrier.bodies(number + n)[list(pdsch.dmrs_symbols)] for n in later]
-        )
-        rows = np.rint((starts[:, None, None] + bodies - carrier.prefix / 2) / hop).astype(int)
-        rows[(rows < 0) | (rows >= len(windows))] = -1
-        terms = sums[(number + np.array(later)[:, None]) % numbers, symbols, rows] * turns(
-            lag / size * bodies
-        )
-        totals = terms.sum(axis=(1, 2))
-        scores = abs(totals) ** 2 / np.maximum(energies[rows].sum(axis=(1, 2)), np.finfo(float).tiny)
-        n = scores.argmax()
-        if scores[n] > best:
-            delay = Evidence(totals[n] * turns(lag / size * starts[n])).delay(carrier, pdsch)
-            best, found = scores[n], (int(starts[n]) + round(delay), number)
-    return found

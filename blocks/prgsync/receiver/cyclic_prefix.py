@@ -1,0 +1,171 @@
+"""What the cyclic prefixes show: the symbol timing, the best FFT window, the carrier offset and lost samples.
+
+A prefix repeats its symbol's end N samples later. Where every path repeats, y[n + N] y[n]* is most
+coherent, which marks the windows free of interference. Its phase is 2 pi N cfo / fs, which gives the
+offset modulo one subcarrier. All functions take levelled samples (sample, antenna).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.waveform import Carrier, turns
+from prgsync.receiver.pilot_pairs import TINY, squared
+
+_SIGMAS = 4.0
+_SPUR_SIGMAS = 6.0
+_FALSE_READINGS = 1e-5
+LEAD = (0.1, 0.6)
+"""Where the mean delay may lie in the window's safe range, as a share of the prefix."""
+_OFDM_SCORE = 14.0  # White noise reaches this at one of a slot's timings about once in 5,000 slots.
+_SLIP_SCORE = 18.0  # The same for one of a slot's symbols and lags, with a margin for echoes.
+_ECHO_SHARE = 0.1  # The share of a prefix's power that echoes and fading may keep from repeating.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A carrier offset in Hz and its variance."""
+
+    hz: float
+    variance: float
+
+    @classmethod
+    def of(cls, parts: NDArray[Any], power: float, count: float, lag_s: float) -> "Reading | None":
+        """The offset from `count` products over a lag, summed in independent `parts`; None for mere noise."""
+        total = parts.sum()
+        unexplained = max(1 - abs(total / power) ** 2, 1e-9) if total else 1.0
+        if unexplained ** (count - 1) > _FALSE_READINGS:
+            return None
+        # White noise gives the first; the scatter also shows interference and correlated samples.
+        variance = max(unexplained / (1 - unexplained) / (2 * count), np.sum((parts / total).imag ** 2))
+        return cls(float(np.angle(total)) / (2 * np.pi * lag_s), float(variance) / (2 * np.pi * lag_s) ** 2)
+
+    def agrees(self, other: "Reading") -> bool:
+        """Whether both can be readings of the same offset."""
+        return (self.hz - other.hz) ** 2 <= _SIGMAS**2 * (self.variance + other.variance)
+
+    def merge(self, other: "Reading") -> "Reading":
+        """The mean of both, weighted by their precision."""
+        gain = self.variance / (self.variance + other.variance)
+        return Reading(self.hz + gain * (other.hz - self.hz), gain * other.variance)
+
+    def near(self, hz: float, period_hz: float) -> "Reading":
+        """The same reading, moved by whole periods to lie nearest `hz`."""
+        return Reading(self.hz + period_hz * round((hz - self.hz) / period_hz), self.variance)
+
+
+def _repeats(samples: NDArray[Any], places: NDArray[np.int64], lag: int) -> tuple[Any, Any]:
+    """y[n + lag] y[n]* at `places` (symbol, n), and the power there, as means over the antennas."""
+    early, late = (samples.take(places + shift, axis=0, mode="clip").astype(complex) for shift in (0, lag))
+    power = sum(np.einsum("sna,sna->sn", x.view(float), x.view(float)) for x in (early, late))
+    antennas = samples.shape[1]
+    return np.einsum("sna,sna->sn", late, early.conj()) / antennas, power / (2 * antennas)
+
+
+def read_prefixes(
+    samples: NDArray[Any], carrier: Carrier, slot: int, symbols: Sequence[int], delay: float, near_hz: float
+) -> tuple[int, Reading | None]:
+    """The window advance with the least interference, and the carrier offset nearest `near_hz`.
+
+    They are read on `symbols` of one slot. `delay` is the channel's mean delay in samples.
+    """
+    size, prefix = carrier.fft_size, carrier.prefix
+    advances = np.arange(*(round(share * prefix - delay) for share in LEAD))
+    bodies = carrier.bodies(slot)[list(symbols), None]
+    middles = bodies + np.arange(2 * prefix, size - 2 * prefix, max(1, size // 256))
+    products, power = _repeats(samples, bodies - advances, size)
+    steady, usual = (part.mean(axis=1, keepdims=True) for part in _repeats(samples, middles, size))
+    # Symbols far louder than the others, such as the uplink's, must not decide.
+    gains = limiter(usual[:, 0])[:, None]
+    products, power, steady = gains * products, (gains * power).mean(axis=0), gains * steady
+    # A spur or a DC offset repeats everywhere, so it shows alike in the middle of every symbol.
+    if len(steady) > 3 and abs(steady.mean()) ** 2 * len(steady) > _SPUR_SIGMAS**2 * steady.var():
+        products, power = products - steady, power - abs(steady.mean())
+    power, width = np.maximum(power, 1e-9), max(1, prefix // 16)
+    coherence = abs(uniform_filter1d(products.mean(axis=0), width)) / uniform_filter1d(power, width)
+    weights = 1 / np.maximum(1 - coherence, 1e-6)
+    count = len(bodies) * samples.shape[1] * weights.sum() ** 2 / (weights @ weights)
+    reading = Reading.of(products @ weights, len(bodies) * weights @ power, count, 1 / carrier.scs_hz)
+    # Of nearly equal windows the latest is best: it takes in most of any echo that outlasts the prefix.
+    advance = int(advances[np.argmax(weights >= weights.max() / 1.5)])
+    return advance, reading and reading.near(near_hz, carrier.scs_hz)
+
+
+def limiter(sizes: NDArray[Any], times: float = 4.0) -> NDArray[np.float64]:
+    """Gains that hold `sizes` to some `times` the median of those that are not zero."""
+    limit = times * float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    return np.minimum(1, limit / np.maximum(sizes, TINY))
+
+
+def wholeness(
+    samples: NDArray[Any], carrier: Carrier, slot: int, delay: float, cfo_hz: float
+) -> NDArray[Any]:
+    """For each symbol, the log of the odds that its prefix repeats, as in a symbol that is in place: (14,).
+
+    It is near 0 for a symbol that is empty or lost in noise.
+    """
+    advances = np.arange(*(round(share * carrier.prefix - delay) for share in LEAD))
+    products, power = _repeats(samples, carrier.bodies(slot)[:, None] - advances, carrier.fft_size)
+    power = power.mean(axis=1) + TINY
+    misfit = power - (products.mean(axis=1) * turns(-cfo_hz / carrier.scs_hz)).real
+    expected = np.minimum(power, np.sort(misfit)[2] + _ECHO_SHARE * power)
+    count = len(advances) * samples.shape[1]
+    return count * (np.log(power / expected) - misfit * (1 / expected - 1 / power))
+
+
+def slipped(samples: NDArray[Any], carrier: Carrier, slot: int, delay: float) -> int:
+    """The samples that one symbol has too many, or too few if negative, up to a prefix's length; else 0.
+
+    Its prefix then repeats after more or fewer than N samples.
+    """
+    size, prefix = carrier.fft_size, carrier.prefix
+    starts = carrier.bodies(slot)[:, None] - prefix + round(delay)
+    padded = np.pad(samples, ((2 * prefix, 3 * prefix), (0, 0))).T
+    early = padded.take(starts + 2 * prefix + np.arange(prefix), axis=1, mode="clip")
+    late = padded.take(starts + size + prefix + np.arange(3 * prefix), axis=1, mode="clip")
+    length = scipy.fft.next_fast_len(3 * prefix)
+    cross = (scipy.fft.fft(late, length) * scipy.fft.fft(early, length).conj()).sum(axis=0)
+    sums = scipy.fft.ifft(cross)[:, : 2 * prefix + 1]
+    energies = sliding_window_view(squared(late).sum(axis=0, dtype=float), prefix, axis=1).sum(axis=2)
+    energies = np.maximum(energies, 1e-3 * energies.max(axis=1, keepdims=True))
+    shares = np.minimum(squared(sums) / (energies * squared(early).sum(axis=(0, 2))[:, None] + TINY), 1)
+    live = shares.any(axis=1)
+    if not live.any():
+        return 0
+    # At other lags, chance alone explains one over the number of independent samples.
+    count = min(1 / shares[live].mean(), prefix * samples.shape[1])
+    best, right = shares.max(axis=1), shares[:, prefix]
+    scores = count * np.log((1.02 - right) / (1.02 - best)) * (best > 0.7 * np.median(right[live]))
+    symbol = scores.argmax()
+    return int(shares[symbol].argmax()) - prefix if scores[symbol] > _SLIP_SCORE else 0
+
+
+def symbol_trains(samples: NDArray[Any], carrier: Carrier) -> list[tuple[NDArray[np.int64], float]]:
+    """For each slot's length of `samples` that holds OFDM symbols, their FFT windows and carrier offset.
+
+    The clearest comes first. The offset is in Hz, modulo one subcarrier.
+    """
+    size, prefix, step = carrier.fft_size, carrier.prefix, carrier.fft_size + carrier.prefix
+    power = squared(samples).sum(axis=1, dtype=float)
+    products = (samples[size:] * samples[:-size].conj()).sum(axis=1, dtype=complex)
+    coherence = uniform_filter1d(products, prefix) / (
+        uniform_filter1d(power[size:] + power[:-size], prefix) / 2 + 1e-9
+    )
+    trains = []
+    for first in range(0, max(1, len(coherence) - 7 * step), SYMBOLS * step):
+        part = coherence[first : first + SYMBOLS * step]
+        folded = np.pad(part - part.mean(), (0, -len(part) % step)).reshape(-1, step).sum(axis=0)
+        middle = int(abs(folded).argmax())
+        score = abs(folded[middle]) ** 2 * prefix * samples.shape[1] / SYMBOLS
+        if score > _OFDM_SCORE:
+            windows = first + middle + step * np.arange(SYMBOLS)
+            offset_hz = float(np.angle(folded[middle])) / (2 * np.pi) * carrier.scs_hz
+            trains.append((score, windows[windows + size <= len(samples)], offset_hz))
+    return [train[1:] for train in sorted(trains, key=lambda train: -train[0])]
