@@ -16,6 +16,7 @@ _EXPORTS = {
     "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
     "experiments.results": ("print_results",),
     "files": ("FileSink", "FileSource"),
+    "finder": ("PdschFinder",),
     "frame": ("Frame",),
     "links": ("ZmqSink", "ZmqSource"),
     "nr.dmrs": ("dmrs_positions",),
@@ -23,11 +24,13 @@ _EXPORTS = {
     "nr.pdsch": ("Pdsch",),
     "nr.reserved": ("Reserved",),
     "nr.schedule": ("Grant", "Schedule"),
-    "ofdm": ("OfdmDemodulator", "OfdmModulator"),
+    "ofdm": ("CarrierDemodulator", "OfdmDemodulator", "OfdmModulator"),
     "probes": ("EvmProbe", "MseProbe"),
+    "receiver.allocation_search": ("find_pdsch",),
     "runtime.block": ("Block", "Sink", "Source"),
     "runtime.flowgraph": ("Flowgraph",),
     "runtime.params": ("param",),
+    "selector": ("PdschSelector",),
     "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
     "sources": ("NrSource", "PaperSource"),
     "sync.estimation": ("estimate",),
@@ -47,18 +50,21 @@ if TYPE_CHECKING:
     from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError
     from prgsync.experiments.results import print_results
     from prgsync.files import FileSink, FileSource
+    from prgsync.finder import PdschFinder
     from prgsync.frame import Frame
     from prgsync.links import ZmqSink, ZmqSource
     from prgsync.nr.dmrs import dmrs_positions
     from prgsync.nr.pdsch import Pdsch
     from prgsync.nr.reserved import Reserved
     from prgsync.nr.schedule import Grant, Schedule
-    from prgsync.ofdm import OfdmDemodulator, OfdmModulator
+    from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator, OfdmModulator
     from prgsync.probes import EvmProbe, MseProbe
+    from prgsync.receiver.allocation_search import find_pdsch
     from prgsync.receiver.slot_estimation import estimate_pdsch
     from prgsync.runtime.block import Block, Sink, Source
     from prgsync.runtime.flowgraph import Flowgraph
     from prgsync.runtime.params import param
+    from prgsync.selector import PdschSelector
     from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
     from prgsync.sources import NrSource, PaperSource
     from prgsync.sync.estimation import estimate

@@ -28,6 +28,7 @@ class Synchronizer(Block):
     steps: int = param(3, "Refinement passes of the iterative method", low=0, high=1000)
     noise_scale: float = param(0.1, "Share of the noise that those passes assume", low=1e-6, high=1e6)
     workers: int = param(1, "Copies that share the stream", low=1, high=256)
+    check: bool = param(True, "Hold each slot's stated allocation and noise against its signal")
 
     def reset(self) -> None:
         self._memory: Memory | None = None
@@ -35,7 +36,7 @@ class Synchronizer(Block):
 
     def work(self, frame: Frame) -> Frame:
         # Imported here, so that listing the blocks does not load numba.
-        from prgsync.receiver.slot_estimation import slot_problem
+        from prgsync.receiver.slot_estimation import estimate_slot
         from prgsync.sync.estimation import grid_problem
         from prgsync.sync.tracking.memory import Memory
 
@@ -49,13 +50,13 @@ class Synchronizer(Block):
             self.group or frame.meta.get("group"),
             self._memory,
         )
+        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
         if frame.kind == "slot" and frame.pdsch is not None:
-            problem = slot_problem(frame.samples, frame.pdsch, *given)
+            estimate = estimate_slot(frame.samples, frame.pdsch, *given, self.check, method, stride, options)
         else:
             assert frame.prg is not None
             problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
-        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
-        estimate = problem.solve(method, stride=stride, **options)
+            estimate = problem.solve(method, stride=stride, **options)
         return frame.replace(
             samples=estimate.channel,
             kind="estimate",

@@ -5,6 +5,7 @@ Port 1000 + p sends beta * wf[k'] * wt[l'] * r[2n + k'] on subcarrier 4n + 2k' +
 sequence r count from the allocation's `reference_rb`.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -41,8 +42,35 @@ def gold(c_init: int, length: int) -> NDArray[np.uint8]:
 
 def c_init(pdsch: Pdsch, symbol: int) -> int:
     """The Gold sequence's seed for one DM-RS symbol of the slot."""
-    identity = 2 * pdsch.n_id
-    return (2**17 * (SYMBOLS * pdsch.slot + symbol + 1) * (identity + 1) + identity + pdsch.n_scid) % 2**31
+    return _seed(pdsch.n_id, pdsch.n_scid, pdsch.slot, symbol)
+
+
+def _seed(n_id: int, n_scid: int, slot: int, symbol: int) -> int:
+    return (2**17 * (SYMBOLS * slot + symbol + 1) * (2 * n_id + 1) + 2 * n_id + n_scid) % 2**31
+
+
+def scrambling(
+    n_id: int, n_scid: int, slot: int, symbols: Iterable[int], length: int
+) -> NDArray[np.complex64]:
+    """r[0] to r[length - 1] on each of these symbols of a slot: (symbol, length)."""
+    rounded = -(-length // 512) * 512  # Allocations of many widths then share what is remembered.
+    return np.array([_qpsk(_seed(n_id, n_scid, slot, symbol), rounded)[:length] for symbol in symbols])
+
+
+@lru_cache(maxsize=2 * 80 * SYMBOLS)  # Both n_scid on every symbol of a radio frame.
+def _qpsk(seed: int, length: int) -> NDArray[np.complex64]:
+    return ((1 - 2 * gold(seed, 2 * length).astype(np.float32)) * np.float32(0.5**0.5)).view(np.complex64)
+
+
+def cover_span(dmrs_type: int) -> int:
+    """The subcarriers after which a port's pattern repeats."""
+    return 2 * dmrs_type + 2
+
+
+def group_subcarriers(dmrs_type: int) -> NDArray[np.int64]:
+    """The subcarriers of each CDM group within an RB: (CDM group, pilot)."""
+    k = np.arange(RB_SUBCARRIERS)
+    return k.reshape(6, 2).T if dmrs_type == 1 else k.reshape(2, 3, 2).swapaxes(0, 1).reshape(3, 4)
 
 
 def cdm_group(pdsch: Pdsch) -> NDArray[np.int64]:
@@ -60,8 +88,7 @@ def _sequence_index(pdsch: Pdsch) -> NDArray[np.int64]:
 def sequence(pdsch: Pdsch) -> NDArray[np.complex64]:
     """The unit-power r[2n + k'] that all ports share: read-only (DM-RS symbol, subcarrier)."""
     index = _sequence_index(pdsch)
-    bits = np.array([gold(c_init(pdsch, symbol), 2 * int(index[-1] + 1)) for symbol in pdsch.dmrs_symbols])
-    values = ((1 - 2 * bits.astype(np.float32)) * np.float32(0.5**0.5)).view(np.complex64)
+    values = scrambling(pdsch.n_id, pdsch.n_scid, pdsch.slot, pdsch.dmrs_symbols, int(index[-1] + 1))
     values = np.ascontiguousarray(values[:, index])
     values.flags.writeable = False
     return values

@@ -19,7 +19,7 @@ from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver import dmrs_kernels
-from prgsync.receiver.dmrs_layout import locate
+from prgsync.receiver.dmrs_layout import Prgs, locate
 from prgsync.sync.kernels import batch
 from prgsync.sync.kernels.batch import Batch
 from prgsync.sync.kernels.simd import LANES
@@ -28,7 +28,9 @@ from prgsync.sync.learning.pilot_groups import Patterns
 from prgsync.sync.learning.power_spectra import Fit
 from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
+from prgsync.sync.problem import Problem
 from prgsync.sync.sounding import Plan, Sounding, normalized
+from prgsync.sync.tracking.memory import Memory
 
 _FLOOR = 1e-2
 
@@ -55,14 +57,16 @@ class _SlotPlan(Plan):
 
 
 class SlotSounding(Sounding):
-    """A received slot `grid` (14, subcarrier, rx) of the allocation `pdsch`."""
+    """A received slot `grid` (14, subcarrier, rx) of the allocation `pdsch`, with these PRGs."""
 
     real = False
 
-    def __init__(self, grid: NDArray[Any], pdsch: Pdsch) -> None:
+    def __init__(self, grid: NDArray[Any], pdsch: Pdsch, prgs: Prgs) -> None:
         self.shape, self._pdsch = (SYMBOLS, pdsch.subcarriers, grid.shape[2], pdsch.layers), pdsch
-        self.layout, descrambler = locate(pdsch)
-        self.key = self.layout.pdsch
+        self.layout, descrambler = locate(pdsch, prgs)
+        self.key = self.layout.pdsch, prgs
+        self.family = pdsch.scs_hz, grid.shape[2]
+        self.mode_times = tuple(pdsch.dmrs_symbols[n] for n in self.layout.mode_symbols)
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
         self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
@@ -85,7 +89,8 @@ class SlotSounding(Sounding):
         )
         # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
         along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
-        mapping = sites.basis[:, layout.tone][..., None, None] * along_time[:, :, None]
+        basis = sites.basis * layout.sent[self.tiling.kind[sites.examples], :, None]
+        mapping = basis[:, layout.tone][..., None, None] * along_time[:, :, None]
         weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
         power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
         back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(
@@ -141,10 +146,10 @@ class SlotSounding(Sounding):
         return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
-        pdsch, freq = self._pdsch, fit.freq.covariance()
-        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        pdsch, freq = self._pdsch, fit.freq.covariance(self.shape[1])
+        symbols = np.array(self.mode_times)
         lags, offset, doppler = fit_doppler(
-            fit.modes, symbols, 3 * self.shape[2] * self.shape[3], fit.energy, fit.groups
+            fit.modes, symbols, self.shape[2] * self.shape[3], fit.energy, fit.groups
         )
         step = complex(freq.values[1])
         report = {
@@ -156,15 +161,31 @@ class SlotSounding(Sounding):
         return from_axes(Covariance(lags), freq), report
 
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
-        pdsch, span = self._pdsch, 2 * self._pdsch.dmrs_type + 2
-        symbols = np.array(pdsch.dmrs_symbols)[self.layout.mode_symbols]
+        pdsch, span = self._pdsch, dmrs.cover_span(self._pdsch.dmrs_type)
+        symbols = np.array(self.mode_times)
         cover = dmrs.cover(pdsch).reshape(len(symbols), -1, pdsch.subcarriers // span, span, pdsch.layers)
         pilots = self._pilots.reshape(*cover.shape[:4], -1).astype(complex) * self.unit
-        gain = float(np.sum(cover[0, :, 0, :, 0] ** 2))
+        gain = float(np.sum(cover[0, ..., 0] ** 2, axis=(0, 2)).max())
         observed, mask = np.zeros(self.shape, complex), np.zeros(self.shape[:2], bool)
         observed[symbols, span // 2 :: span] = np.einsum("tpnkr,tpnkl->tnrl", pilots, cover) / gain
-        mask[symbols, span // 2 :: span] = True
+        mask[symbols, span // 2 :: span] = dmrs.allocated_subcarriers(pdsch)[span // 2 :: span]
         return observed, mask, gain
+
+
+def dmrs_problem(
+    grid: NDArray[Any],
+    pdsch: Pdsch,
+    prgs: Prgs,
+    noise_var: float | None,
+    prior: Prior | None,
+    group: str | None,
+    memory: Memory | None,
+    signal_seen: bool | None = None,
+) -> Problem:
+    """The problem of a finite slot (14, subcarrier, rx) that was sent as stated."""
+    sounding, dtype = SlotSounding(grid, pdsch, prgs), np.result_type(grid.dtype, np.complex64)
+    sounding.signal_seen = signal_seen
+    return Problem(sounding, (SYMBOLS, prgs.width), prgs.offset, dtype, noise_var, prior, group, memory)
 
 
 def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: float) -> NDArray[Any]:

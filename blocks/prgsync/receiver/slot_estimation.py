@@ -1,17 +1,21 @@
 """`estimate_pdsch`: the entry point for a received NR slot."""
 
+import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.checks import numeric_array, require_finite
-from prgsync.errors import InputError
+from prgsync.errors import InputError, ModelWarning, whole_pair
+from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.dmrs_sounding import SlotSounding
+from prgsync.receiver.slot_repair import Repair, repair
 from prgsync.sync.prior import Prior
-from prgsync.sync.problem import Problem
+from prgsync.sync.problem import check_statistics
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.memory import Memory
 
@@ -25,6 +29,7 @@ def estimate_pdsch(
     prior: Prior | None = None,
     group: str | None = None,
     stride: tuple[int, int] = (1, 1),
+    check: bool = True,
     **options: Any,
 ) -> Estimate:
     """Estimate the precoded channel of one slot from its DM-RS: grid = channel @ sent + noise on each cell.
@@ -33,22 +38,27 @@ def estimate_pdsch(
         grid: the received slot (14, 12 * pdsch.n_rb, rx).
         pdsch: its configuration.
         noise_var: noise variance per complex sample of `grid`; estimated by default.
+        check: whether to hold `pdsch` and `noise_var` against the signal. Where they differ, the estimate
+            follows the signal as far as it can, and a `ModelWarning` names the cause.
 
     The other arguments are those of `estimate`.
     """
-    problem = slot_problem(grid, pdsch, noise_var, prior, group)
-    return problem.solve(method, stride=stride, **options)
+    return estimate_slot(grid, pdsch, noise_var, prior, group, None, check, method, stride, options)
 
 
-def slot_problem(
+def estimate_slot(
     grid: ArrayLike,
     pdsch: Pdsch,
     noise_var: float | None,
     prior: Prior | None,
     group: str | None,
-    memory: Memory | None = None,
-) -> Problem:
-    """The checked arguments of `estimate_pdsch`."""
+    memory: Memory | None,
+    check: bool,
+    method: str,
+    stride: tuple[int, int],
+    options: dict[str, Any],
+) -> Estimate:
+    """`estimate_pdsch` for a stream, which keeps what it learns in `memory`."""
     if not isinstance(pdsch, Pdsch):
         raise InputError(f"pdsch must be a Pdsch, not {type(pdsch).__name__}")
     samples = numeric_array("grid", grid, "symbol, subcarrier, rx")
@@ -58,7 +68,33 @@ def slot_problem(
             f"not {samples.shape}"
         )
     require_finite("grid", samples)
-    dtype = np.result_type(samples.dtype, np.complex64)
-    return Problem(
-        SlotSounding(samples, pdsch), pdsch.prg, pdsch.offset, dtype, noise_var, prior, group, memory
-    )
+    stride = whole_pair("stride", stride)
+    check_statistics((SYMBOLS, pdsch.subcarriers, samples.shape[2], pdsch.layers), noise_var, prior)
+    with one_blas_thread if check else nullcontext():
+        slot = repair(samples, pdsch, noise_var, prior) if check else Repair.none(samples, pdsch, noise_var)
+    problem = slot.problem(prior, group, memory)
+    estimate = problem.solve(method, stride=stride, **options)
+    if slot.spoiled or (check and len(problem.disturbed_prgs)):
+        slot.note_interference(problem, estimate.report)
+    _restore(estimate, slot, pdsch, stride)
+    for finding in slot.findings:
+        warnings.warn(finding.message, ModelWarning, stacklevel=3)
+    return estimate
+
+
+def _restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int, int]) -> None:
+    """Make the estimate of a repaired slot that of the slot as it was received and stated."""
+    cells = np.s_[:: stride[0], :: stride[1]]
+    if slot.pdsch.skip_rb:
+        estimate.channel[:, ~dmrs.allocated_subcarriers(slot.pdsch)[cells[1]]] = 0
+    if slot.gains is not None:
+        estimate.channel *= slot.gains[cells[0], None, None, None].astype(estimate.channel.dtype)
+    lost = slot.note_silence(estimate.report)
+    if causes := [finding.cause for finding in slot.findings]:
+        estimate.report["warnings"] = causes
+    if lost or slot.changed or stated.skip_rb or stated.n_symbols < SYMBOLS:
+
+        def amended(error: NDArray[np.float64]) -> NDArray[np.float64]:
+            return slot.error_map(error, cells, lost) * dmrs.allocated_subcarriers(stated)[cells[1]]
+
+        estimate._amend(amended, dmrs.allocated_cells(stated)[cells])

@@ -36,6 +36,7 @@ class GridSounding(Sounding):
         self.shape, self.real = observed.shape, observed.dtype.kind == "f"
         self.tiling, self.key = tile(pilots, prg, offset), (pilots.tobytes(), prg, offset)
         samples, self.unit = normalized(observed)
+        self.family = self.key, self.shape
         self._tiles = self.tiling.split(samples.swapaxes(2, 3))
         self.chance_evidence = 16.0 * (1 + self.real)
         self.spectra = (
@@ -76,7 +77,11 @@ class GridSounding(Sounding):
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
         assert fit.time is not None
-        return from_axes(fit.time.covariance(self.real), fit.freq.covariance(self.real)), {}
+        time, freq = (
+            fit.time.covariance(self.shape[0], self.real),
+            fit.freq.covariance(self.shape[1], self.real),
+        )
+        return from_axes(time, freq), {}
 
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
         return self._observed, self._pilots, 1.0

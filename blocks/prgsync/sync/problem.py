@@ -46,6 +46,24 @@ _METHODS: dict[str, Callable[..., Solution]] = {
 }
 
 
+def check_statistics(shape: tuple[int, int, int, int], noise_var: float | None, prior: Prior | None) -> None:
+    """Refuse a channel (symbol, subcarrier, rx, layer) that is too large, or statistics unfit for it."""
+    symbols, subcarriers, rx, layers = shape
+    if layers > MAX_LAYERS or rx > MAX_ANTENNAS:
+        raise InputError(
+            f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, "
+            f"not {rx} and {layers}; the axes are (symbol, subcarrier, rx, layer)"
+        )
+    if noise_var is not None and not (isinstance(noise_var, float | Real) and 0 <= float(noise_var) < np.inf):
+        raise InputError(f"noise_var must be a finite number of at least 0, not {noise_var!r}")
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"prior must be a Prior, not {type(prior).__name__}")
+    if prior is not None and prior.shape != (symbols, subcarriers):
+        raise InputError(
+            f"prior covers {prior.shape} symbols and subcarriers, but the grid has {(symbols, subcarriers)}"
+        )
+
+
 class Problem:
     """What a method receives. Statistics that the caller left out are learned when first needed.
 
@@ -66,23 +84,7 @@ class Problem:
         group: str | None,
         memory: Memory | None,
     ) -> None:
-        symbols, subcarriers, rx, layers = sounding.shape
-        if layers > MAX_LAYERS or rx > MAX_ANTENNAS:
-            raise InputError(
-                f"at most {MAX_ANTENNAS} receive antennas and {MAX_LAYERS} layers are supported, "
-                f"not {rx} and {layers}; the axes are (symbol, subcarrier, rx, layer)"
-            )
-        if noise_var is not None and not (
-            isinstance(noise_var, float | Real) and 0 <= float(noise_var) < np.inf
-        ):
-            raise InputError(f"noise_var must be a finite number of at least 0, not {noise_var!r}")
-        if prior is not None and not isinstance(prior, Prior):
-            raise InputError(f"prior must be a Prior, not {type(prior).__name__}")
-        if prior is not None and prior.shape != (symbols, subcarriers):
-            raise InputError(
-                f"prior covers {prior.shape} symbols and subcarriers, "
-                f"but the grid has {(symbols, subcarriers)}"
-            )
+        check_statistics(sounding.shape, noise_var, prior)
         if group not in (None, *GROUPS):
             raise InputError(f"group must be 'U', 'O' or 'SO', not {group!r}")
         self.prg, self.offset, self.group = prg, offset, group or ("O" if sounding.real else "U")
@@ -102,7 +104,7 @@ class Problem:
     @property
     def noise_var(self) -> float:
         """The noise variance of a sample of `observed`."""
-        return self._input_noise() / self._sounding.raw()[2]
+        return self.input_noise / self._sounding.raw()[2]
 
     @property
     def prior(self) -> Prior:
@@ -134,7 +136,7 @@ class Problem:
     def _solve_built_in(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         model, mixing = self._model(method == "auto")
         if method == "auto":
-            solution = auto(model, self._memory, **options)
+            solution = auto(model, self._memory.paths if self._memory and model.learned else None, **options)
         elif model.sites.tiling.tied or method == "global":
             solution = synchronize(model, **options if method == "global" else {})
         else:
@@ -149,11 +151,25 @@ class Problem:
             return told(self._sounding, self._noise_var, self._prior)
         statistics = learn(self._sounding, self._noise_var, self._prior)
         if not statistics.findings["signal"]:
-            warnings.warn(_NO_SIGNAL, ModelWarning, stacklevel=1)
+            if self._sounding.signal_seen is None:
+                warnings.warn(NO_SIGNAL, ModelWarning, stacklevel=1)
             self._memory = None
-        return statistics if self._memory is None else self._memory.recall(self._sounding, statistics)
+        return statistics if self._memory is None else self._memory.recall(statistics)
 
-    def _input_noise(self) -> float:
+    @property
+    def disturbed_prgs(self) -> NDArray[np.int64]:
+        """The PRGs that count less for being far noisier than the others. A wideband one has tiles."""
+        excess = self._statistics.excess
+        return np.flatnonzero([] if excess is None else excess > 1)
+
+    @property
+    def tile_width(self) -> int:
+        """The subcarriers of a PRG, or of a tile of a wideband one."""
+        return self._sounding.tiling.prg[1]
+
+    @property
+    def input_noise(self) -> float:
+        """The noise variance of an input sample, as given or learned."""
         if self._noise_var is not None:
             return self._noise_var
         return float(self._statistics.noise.mean()) * self._sounding.unit**2
@@ -208,10 +224,10 @@ class Problem:
 
         report = solution.report | self._statistics.report
         if self._statistics.excess is not None:
-            report["disturbed_prgs"] = int(np.count_nonzero(self._statistics.excess > 1))
+            report["disturbed_prgs"] = len(self.disturbed_prgs)
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
-        return Estimate(channel, self._input_noise(), method, report, grid, error_map, relative)
+        return Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. Its error is unknown, and is reported as that of `single`."""
@@ -230,7 +246,7 @@ class Problem:
         return estimate
 
 
-_NO_SIGNAL = (
+NO_SIGNAL = (
     "the pilots show no channel above the noise. If there is a signal, check the pilots' configuration: "
     "for a slot, n_id, n_scid, slot, first_rb and dmrs_symbols."
 )

@@ -40,6 +40,12 @@ class Estimate:
     ) -> None:
         self.channel, self.noise_var, self.method, self.report = channel, noise_var, method, report
         self._grid, self._error_map, self._relative_poses = grid, error_map, relative_poses
+        self._counted: NDArray[np.bool_] | None = None
+
+    def _amend(self, error_map: Callable[[Any], NDArray[np.float64]], counted: NDArray[np.bool_]) -> None:
+        """Pass the error map through a function, and let `error_var` count only some cells, if any."""
+        plain = self._error_map
+        self._error_map, self._counted = lambda: error_map(plain()), counted if counted.any() else None
 
     @cached_property
     def error_map(self) -> NDArray[np.float64]:
@@ -48,8 +54,8 @@ class Estimate:
 
     @cached_property
     def error_var(self) -> float:
-        """The expected squared error of an entry of `channel`, averaged over the grid."""
-        return float(self.error_map.mean())
+        """The expected squared error of an entry of `channel`, averaged over the allocated cells."""
+        return float((self.error_map if self._counted is None else self.error_map[self._counted]).mean())
 
     @cached_property
     def relative_poses(self) -> Relative:

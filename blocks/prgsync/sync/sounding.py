@@ -43,6 +43,9 @@ class Sounding(ABC):
         real: whether the samples are real.
         spectra: where to look for power along time and along frequency.
         chance_evidence: a `Fit.evidence` that samples without a channel almost never reach.
+        signal_seen: whether a check of the caller's saw a channel; None if there was none.
+        family: a value that is equal for inputs which can learn from each other.
+        mode_times: the symbols among which the modes of `patterns` lie; (0,) for one mode.
     """
 
     shape: tuple[int, int, int, int]
@@ -52,6 +55,9 @@ class Sounding(ABC):
     real: bool
     spectra: tuple[Axis | None, Axis]
     chance_evidence: float
+    signal_seen: bool | None = None
+    family: Hashable
+    mode_times: tuple[int, ...] = (0,)
 
     @abstractmethod
     def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:

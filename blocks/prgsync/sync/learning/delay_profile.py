@@ -55,14 +55,21 @@ def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A prior's two factors, whose lags reach across windows of `size` PRGs."""
+    """A prior's two factors, whose lags reach across `reach` symbols and subcarriers."""
 
     factors: tuple[Covariance, Covariance]
-    size: tuple[int, int]
+    reach: tuple[int, int]
 
     def windows(self, sites: Sites) -> Windows:
         """The filter of these sites under this prior."""
-        return Windows(sites, window_size(sites, self.size), prior=self.factors)
+        tiling = sites.tiling
+        rows, columns = (
+            count if reach >= cells else max(reach // prg, 1)
+            for reach, cells, prg, count in zip(
+                self.reach, tiling.shape, tiling.prg, tiling.grid, strict=True
+            )
+        )
+        return Windows(sites, window_size(sites, (rows, columns)), prior=self.factors)
 
 
 def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) -> Profile:
@@ -85,7 +92,8 @@ def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) 
             if powers is not None and powers.any():
                 lags = fft.ifft(powers)[:span]
                 factors[axis] = Covariance(lags.real if model.real else lags)
-    return Profile((factors[0], factors[1]), size)
+    symbols, subcarriers = (min(size[n] * sites.tiling.prg[n], cells.shape[n]) for n in (0, 1))
+    return Profile((factors[0], factors[1]), (symbols, subcarriers))
 
 
 def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:

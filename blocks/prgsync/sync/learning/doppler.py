@@ -9,18 +9,24 @@ from scipy.special import j0
 SYMBOLS = 14
 _SPREADS = np.geomspace(2e-6, 0.08, 200)
 _JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
-_LIKELY = 1e-3
+_LIKELY = 1e-3  # The spread of a slow channel, in cycles per symbol.
+_PATHS = 3  # That fade independently in each channel entry.
+_SEEN = 0.5  # A mode weaker than this share of a coefficient's noise has no reliable power.
+_CONTRADICTED = 4.0  # The nats by which a free spectrum must fit better.
+_LINES = np.exp(2j * np.pi * np.outer(np.arange(SYMBOLS), np.linspace(-0.08, 0.08, 129)))
+_UPDATES = 40
 
 
 def fit_doppler(
-    covariance: NDArray[Any], symbols: NDArray[np.int64], paths: int, energy: float, groups: float
+    covariance: NDArray[Any], symbols: NDArray[np.int64], entries: int, energy: float, groups: float
 ) -> tuple[NDArray[Any], float, float]:
     """Fit exp(2j pi offset lag) J0(2 pi spread lag) to the correlation of these symbols.
 
     Returns that correlation at lags 0 to 13, the offset and the spread, both in cycles per symbol.
-    The covariance averages about `paths` fading paths over `groups` noisy samples, whose signal
+    The covariance averages the paths of so many channel `entries` over `groups` noisy samples, whose signal
     has `energy` times the noise variance in all. These say how much of the fit is chance.
-    One symbol says nothing of either; the channel then counts as slow.
+    One symbol says nothing of either; the channel then counts as slow. Three or more can contradict
+    this spectrum, as two opposite shifts do; a free one is fitted then.
     """
     if len(symbols) == 1:
         return j0(2 * np.pi * _LIKELY * np.arange(SYMBOLS)), 0.0, _LIKELY
@@ -36,7 +42,7 @@ def fit_doppler(
     offset += weight @ np.angle((correlation * np.exp(-1j * offset * lag)) ** 2) / 2 / (weight @ lag + 1e-30)
     # Noise and a few fading paths turn the phase by chance. Keep only the part of the offset that stands out.
     strength = abs(correlation) ** 2 + 1e-30
-    chance = np.min(((1 - strength) / (strength * paths) + 2 / energy) / lag**2)
+    chance = np.min(((1 - strength) / (strength * _PATHS * entries) + 2 / energy) / lag**2)
     offset *= max(1 - (2 * chance / (offset**2 + 1e-30)) ** 2, 0)
     fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
     fallen *= max(1 - (3 * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
@@ -44,4 +50,31 @@ def fit_doppler(
     usable = 2 * np.pi * _SPREADS * lag.min() < 3.8
     best = np.argmin(np.sum((1 - _JAKES[usable][:, lag] - fallen) ** 2, axis=1))
     lags = _JAKES[best] * np.exp(1j * offset * np.arange(SYMBOLS))
+    if len(symbols) > 2:
+        floor = _SEEN * groups / energy + 1e-6
+        sample = covariance + floor * np.eye(len(symbols))
+        misfit = _divergence(lags, symbols, sample, floor)
+        if entries * misfit > _CONTRADICTED:
+            free = _free_spectrum(symbols, sample, floor)
+            if entries * (misfit - _divergence(free, symbols, sample, floor)) > _CONTRADICTED:
+                lags = free
     return lags, float(offset / (2 * np.pi)), float(_SPREADS[best])
+
+
+def _divergence(lags: NDArray[Any], symbols: NDArray[np.int64], sample: NDArray[Any], floor: float) -> float:
+    """The Kullback-Leibler divergence of a covariance of trace about 1 from that of these lags."""
+    lag = symbols[:, None] - symbols
+    model = np.where(lag < 0, lags[abs(lag)].conj(), lags[abs(lag)]) / len(symbols)
+    ratio = np.linalg.solve(model + floor * np.eye(len(symbols)), sample)
+    return float(ratio.trace().real - np.linalg.slogdet(ratio)[1] - len(symbols))
+
+
+def _free_spectrum(symbols: NDArray[np.int64], sample: NDArray[Any], floor: float) -> NDArray[Any]:
+    """The lags of the likeliest powers on a grid of shifts, by the updates of `power_spectra`."""
+    lines = _LINES[symbols]
+    powers = np.full(lines.shape[1], 1 / lines.size)
+    for _ in range(_UPDATES):
+        weighted = np.linalg.solve((lines * powers) @ lines.conj().T + floor * np.eye(len(lines)), lines)
+        powers *= np.sum(weighted.conj() * (sample @ weighted), axis=0).real
+        powers /= np.sum(weighted.conj() * lines, axis=0).real
+    return _LINES @ powers / powers.sum()

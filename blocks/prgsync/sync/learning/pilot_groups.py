@@ -73,11 +73,6 @@ class Moments:
     sums: list[NDArray[np.complex128]]
     counts: NDArray[np.float64]
 
-    def pooled(self, earlier: "Moments", weight: float) -> "Moments":
-        """These moments plus `weight` times earlier ones."""
-        sums = [now + weight * then for now, then in zip(self.sums, earlier.sums, strict=True)]
-        return Moments(sums, self.counts + weight * earlier.counts)
-
 
 def moments(patterns: Patterns, samples: list[NDArray[Any]], weights: NDArray[Any]) -> Moments:
     """The moments with each sample's power multiplied by `weights` (PRG, rx). Weight 0 leaves it out."""

@@ -77,9 +77,9 @@ class Spectrum:
     weights: NDArray[np.float64]
     mean: float
 
-    def covariance(self, real: bool = False) -> Covariance:
-        """The correlation at all lags of the axis."""
-        lags = self.axis.lags @ self.weights * np.exp(2j * np.pi * self.mean * np.arange(len(self.axis.lags)))
+    def covariance(self, length: int, real: bool = False) -> Covariance:
+        """The correlation at the first `length` lags."""
+        lags = self.axis.lags[:length] @ self.weights * np.exp(2j * np.pi * self.mean * np.arange(length))
         return Covariance(lags.real if real else lags)
 
 

@@ -92,7 +92,8 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         if np.all(abs(new_weights - weights)[expected > 0] <= 0.25 * weights[expected > 0]):
             break
         (level, excess), weights = found, new_weights
-    report: dict[str, Any] = {"signal": bool(weights.any() and fit.evidence > sounding.chance_evidence)}
+    seen = sounding.signal_seen or fit.evidence > sounding.chance_evidence
+    report: dict[str, Any] = {"signal": bool(weights.any() and seen)}
     if prior is None:
         power = fit.freq.weights.sum() / patterns.modes / np.mean(1 / level)
         power *= max(1 - _FITTED_TO_NOISE * (1 + sounding.real) / max(fit.evidence, 1e-9), 1e-3)

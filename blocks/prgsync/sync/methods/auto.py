@@ -20,28 +20,28 @@ from prgsync.sync.methods import global_
 from prgsync.sync.methods.stein_blend import Blend
 from prgsync.sync.model.band_filter import Windows, short_windows, widest_windows
 from prgsync.sync.model.coefficients import Model, Score, Solution
-from prgsync.sync.tracking.memory import Memory
+from prgsync.sync.tracking.known_paths import KnownPaths
 
 _NEAR = 10  # PRGs per window where rho is below 1.
 _ITERATIONS, _ROUGH_ITERATIONS = 30, 2
 _TOLERANCE = 1e-2
 
 
-def auto(model: Model, memory: Memory | None, *, refinements: int = 1) -> Solution:
+def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Solution:
     """The method `auto`. A learned prior is refitted `refinements` times to the aligned PRGs."""
     refinements = whole_number("refinements", refinements, 0, 20)
     search = _Search(model)
     if len(model.z) > 1 and not model.learned:
         search.try_all(widest_windows(model.sites), _ITERATIONS)
     elif len(model.z) > 1:
-        held = memory is not None and search.try_memory(memory)
+        held = paths is not None and search.try_known(paths)
         if not held:
             search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, leniency=3)
             # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
             for done in range(refinements + 2 if refinements and model.sites.is_disturbed else refinements):
                 search.refine(first=not done)
-        if memory is not None:
-            memory.observe(model, search.blend.best, held)
+        if paths is not None:
+            paths.observe(model, search.blend.best, held)
     return search.blend.solution()
 
 
@@ -65,11 +65,11 @@ class _Search:
                 return accepted
         return accepts(self.offer(windows, global_.solve(model, windows, None, iterations, self.tolerance)))
 
-    def try_memory(self, memory: Memory) -> bool:
+    def try_known(self, paths: KnownPaths) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
-        windows = memory.windows(self.model.sites)
+        windows = paths.windows(self.model)
         return windows is not None and self.explained_by(
-            windows, _ITERATIONS, partial(memory.holds, self.model)
+            windows, _ITERATIONS, partial(paths.hold, self.model)
         )
 
     def try_all(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
