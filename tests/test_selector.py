@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from cells import carrier_frame, random_grants
+from busy_cell import carrier_frame, random_grants
 from prgsync.errors import InputError
 from prgsync.nr.schedule import Schedule
 from prgsync.selector import PdschSelector

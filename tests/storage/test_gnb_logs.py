@@ -70,14 +70,14 @@ def test_srsrans_debug_level_gives_every_field(read, encoding, caplog):
         f"{STAMP} [PHY     ] [D] [   700.4] PUSCH: rnti=0x4711 prb=[0, 4) symb=[0, 14) mod=QPSK\n  n_id=9\n",
         phy_debug("701.0", "{[0, 4), 6, [8, 10)}", dmrs_type=2, dmrs_mask="{[2, 4)}", n_scid="true", ncgwd=3,
                   power_dmrs="+1.8dB", power_data="+3.0dB", precoding="prg_size=4 prg0=[+1+0j] prg1=[+1+0j]"),
-        phy_debug("701.1", ref_point="PRB0", ncgwd=2, power_dmrs="+3.0dB", dmrs_mask="00100010000100"),
+        phy_debug("701.1", ref_point="PRB0", ncgwd=2, power_dmrs="-1.0dB", dmrs_mask="00100010000100"),
         encoding=encoding,
         n_id=1,
     )  # fmt: skip
     common = USER | {"dmrs_symbols": (2, 11), "first_rb": 16}
     patterns = Reserved((5, 9), (0, 4, 8), range(10, 62)), Reserved((12, 13), (6, 7), (16, 18))
     split = {"first_rb": 10, "skip_rb": (14, 15, 17), "prg_rb": 4, "dmrs_symbols": (2, 3), "cdm_groups": 3}
-    sib1 = {"first_rb": 16, "reference_rb": 10, "cdm_groups": 2, "dmrs_boost_db": 3.0}
+    sib1 = {"first_rb": 16, "reference_rb": 10, "cdm_groups": 2, "dmrs_boost_db": -1.0}
     assert [(grant.slot_index, grant.pdsch) for grant in schedule.grants] == [
         (4, Pdsch(12, 2, slot=4, reserved=patterns, **common)),
         (20, Pdsch(10, 1, dmrs_type=2, n_scid=1, **common | split)),

@@ -46,9 +46,10 @@ def test_every_form_gives_the_same_grants(read, form, encoding):
     assert read(FORMS[form], encoding, n_id=9, layers=4).grants == WANTED
 
 
-def test_a_pdsch_written_as_json_comes_back(read):
-    pdsch = WANTED[1].pdsch
-    assert read(json.dumps(dataclasses.asdict(pdsch))).grants[0].pdsch == pdsch
+@pytest.mark.parametrize("indent", [None, 2])
+def test_allocations_written_as_a_json_array_come_back(read, indent):
+    text = json.dumps([dataclasses.asdict(grant.pdsch) for grant in WANTED], indent=indent)
+    assert [grant.pdsch for grant in read(text).grants] == [grant.pdsch for grant in WANTED]
 
 
 @pytest.mark.parametrize(

@@ -2,32 +2,31 @@
 
 import argparse
 import logging
-from collections import Counter
-from collections.abc import Iterator
+import re
+import warnings
 from contextlib import ExitStack
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from rich.console import Console
 from rich.progress import track
 
-from prgsync.cli.options import add_block_arguments, add_pdsch_arguments, block_values, pdsch_value
+from prgsync.cli.capture import SCHEDULE_FLAGS, Capture
+from prgsync.cli.estimate_summary import Tally, describe_allocation
+from prgsync.cli.options import add_block_arguments, add_pdsch_arguments, block_values
 from prgsync.errors import InputError
 from prgsync.files import FileSink, FileSource
 from prgsync.frame import AXES, Frame
-from prgsync.nr.pdsch import Pdsch
 from prgsync.ofdm import OfdmDemodulator
-from prgsync.probes import MseProbe
-from prgsync.runtime.block import as_frames
+from prgsync.runtime.params import Param
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
+from prgsync.runtime.text import format_value, parse_value
+from prgsync.selector import PdschSelector
 from prgsync.storage import recording
 from prgsync.storage.axes import FRAME, channel_axes
 from prgsync.storage.detect import read_contents, reading
 from prgsync.storage.outputs import check_output
 from prgsync.storage.reader import ArrayReader
-from prgsync.storage.settings import read_pdsch
-from prgsync.storage.stored import describe_shape
 from prgsync.sync.prior import Prior
 from prgsync.synchronizer import Synchronizer
 
@@ -36,25 +35,48 @@ _NOT_FLAGS = ("prior", "workers", "pdsch")
 log = logging.getLogger("prgsync")
 
 
+class _Numbers(argparse.Action):
+    """A list with commas or spaces between its numbers. Words that follow it are input files."""
+
+    def __init__(self, declared: Param, **kwargs: Any) -> None:
+        super().__init__(nargs="+", **kwargs)
+        self._declared = declared
+
+    def __call__(self, parser: Any, namespace: Any, words: Any, flag: str | None = None) -> None:
+        count = 1
+        while count < len(words) and re.fullmatch(r"[-\d,\s()\[\]]+", words[count]):
+            count += 1
+        text = re.sub(r"(?<=\d)\s+(?=-?\d)", ",", " ".join(words[:count]))
+        try:
+            setattr(namespace, self.dest, parse_value(self.dest, self._declared.annotation, text))
+        except InputError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        namespace.input = [*(namespace.input or ()), *words[count:]]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags."""
+    parser.conflict_handler = "resolve"
     add = parser.add_argument
-    add("input", metavar="INPUT", help="A .npy, .npz, .mat or SigMF file, or a .prgs recording")
+    add(
+        "input",
+        metavar="INPUT",
+        nargs="*",
+        action="extend",
+        help="A .npy, .npz, .mat, SigMF or .prgs file, or headerless samples such as .cf32 and .sc16. "
+        "Time samples may come in one file for each antenna",
+    )
     add("-o", "--output", required=True, help="File to write: .npy, .npz, .mat, .sigmf, .sigmf-meta or .prgs")
     add("--overwrite", action="store_true", help="Replace OUTPUT if it exists")
+    add("--received", action="store_true", help="Store each slot's received grid as well")
 
+    source = FileSource.params
     add = parser.add_argument_group("what INPUT holds").add_argument
-    add(
-        "--prg",
-        type=int,
-        nargs=2,
-        metavar=("SYMBOLS", "SUBCARRIERS"),
-        help="Channel grids, with PRGs of this size",
-    )
+    add("--prg", action=_Numbers, declared=source["prg"], metavar="N", help=source["prg"].description)
     add(
         "--pdsch",
         metavar="FILE",
-        help="Received slots, configured by this TOML or JSON file and the flags below",
+        help="Received slots, configured by the flags below and this file: TOML, JSON or MATLAB's structs",
     )
     add(
         "--axes",
@@ -62,11 +84,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="The stored axes in order, such as subcarrier,symbol,rx; OUTPUT follows them",
     )
-    add("--shape", type=int, nargs="+", metavar="N", help=FileSource.params["shape"].description)
-    add("--variable", default="", metavar="NAME", help=FileSource.params["variable"].description)
-    add("--pilots", default="", metavar="NAME", help=FileSource.params["pilots"].description)
-    add("--offset", type=int, metavar="N", help=FileSource.params["offset"].description)
+    add("--shape", action=_Numbers, declared=source["shape"], metavar="N", help=source["shape"].description)
+    add("--variable", default="", metavar="NAME", help=source["variable"].description)
+    add("--pilots", default="", metavar="NAME", help=source["pilots"].description)
+    add("--offset", type=int, metavar="N", help=source["offset"].description)
+    add(
+        "--sample-type",
+        default="auto",
+        choices=source["sample_type"].options,
+        help=source["sample_type"].description,
+    )
+    add(
+        "--antennas", type=int, metavar="N", help=f"{source['antennas'].description}; by default 1, 2, 4 or 8"
+    )
+
+    changing: Any = parser.add_argument_group(
+        "allocations that change, in time samples or a whole-carrier grid"
+    )
+    add = changing.add_mutually_exclusive_group().add_argument
+    add("--find", action="store_true", help="Find each slot's allocations from their DM-RS, and print them")
+    add("--schedule", metavar="FILE", help=PdschSelector.params["schedule"].description)
+    add_block_arguments(changing, PdschSelector, skip=PdschSelector.params.keys() - set(SCHEDULE_FLAGS))
+
     add_pdsch_arguments(parser)
+    add = parser.add_argument_group(
+        "lists of the PDSCH configuration, such as 2,7,11 or 2 7 11 or 4-9"
+    ).add_argument
+    for name, declared in PDSCH_PARAMS.items():
+        if any(get_origin(kind) is tuple and int in get_args(kind) for kind in declared.types):
+            text = declared.description + f" (default: {format_value(declared.default)})" * bool(
+                declared.default
+            )
+            flag = "--" + name.replace("_", "-")
+            add(flag, action=_Numbers, declared=declared, default=argparse.SUPPRESS, metavar="N", help=text)
 
     estimator: Any = parser.add_argument_group("estimator")
     add_block_arguments(estimator, Synchronizer, skip=_NOT_FLAGS)
@@ -74,61 +124,50 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     estimator.add_argument(
         "--independent", action="store_true", help="Learn nothing from one frame for the next"
     )
-    waveform: Any = parser.add_argument_group("time samples (any of these flags says that INPUT holds them)")
+    waveform: Any = parser.add_argument_group(
+        "time samples (any of these flags but the carrier's RBs says that INPUT holds them)"
+    )
     add_block_arguments(waveform, OfdmDemodulator, skip=_NOT_FLAGS)
 
 
 def run(args: argparse.Namespace) -> int:
     """Estimate every frame of the input, write the output, and print what was done."""
-    pdsch, radio = _pdsch(args), block_values(OfdmDemodulator, args, skip=_NOT_FLAGS)
-    layout = {name: getattr(args, name) for name in ("prg", "shape", "variable", "pilots", "offset")}
-    source = FileSource(
-        args.input, pdsch=pdsch, axes=",".join(args.axes), kind="waveform" if radio else "auto", **layout
-    )
-    sink = FileSink(args.output, overwrite=args.overwrite)
+    if not args.input:
+        raise InputError("the following arguments are required: INPUT (see prgsync estimate --help)")
+    capture = Capture(args)
+    sink = FileSink(args.output, overwrite=args.overwrite, received=args.received)
     for path in sink.writes:
-        check_output(
-            path, overwrite=args.overwrite, inputs=[*source.reads, *filter(None, (args.pdsch, args.prior))]
-        )
+        check_output(path, overwrite=args.overwrite, inputs=[*capture.reads, *filter(None, [args.prior])])
     settings = block_values(Synchronizer, args, skip=_NOT_FLAGS)
     synchronizer = Synchronizer(
         prior=_prior(Path(args.prior).expanduser()) if args.prior else None, **settings
     )
-    tally = _Tally()
-    with source.open() as (frames, reader):
+    tally, console = Tally(), Console(stderr=True)
+    with capture.open() as frames:
         count = None
-        if reader is not None:
+        if (reader := capture.reader) is not None:
             sink.axes = "" if args.output.lower().endswith(recording.SUFFIX) else _output_axes(reader)
-            count = None if reader.layout.kind == "waveform" else len(reader)
-            log.info("reading %s", reader)
-        console = Console(stderr=True)
-        slots = _slots(frames, pdsch, radio)
+            count = None if reader.layout.kind in ("waveform", "carrier") else len(reader)
+        # The lines of --find show the progress themselves, and a bar would draw them into stderr.
+        quiet = args.find or not console.is_terminal
         try:
-            for frame in track(
-                slots, "Estimating", count, console=console, transient=True, disable=not console.is_terminal
-            ):
+            for frame in track(frames, "Estimating", count, console=console, transient=True, disable=quiet):
+                if args.find:
+                    print(describe_allocation(frame))
                 if args.independent:
                     synchronizer.reset()
-                estimate = _estimate(synchronizer, frame, args.input)
+                estimate, raised = _estimate(synchronizer, frame, args.input[0])
                 sink.work(estimate)
-                tally.add(estimate)
-            if not tally.methods:
-                raise InputError(f"{args.input}: it holds no whole frame or slot of this configuration")
+                tally.add(estimate, raised)
             sink.flush()
         except KeyboardInterrupt:
             sink.stop()
-            log.warning("%s holds only the first %d estimates", args.output, tally.methods.total())
+            log.warning("%s holds only the first %d estimates", args.output, len(tally))
             raise
         finally:
             sink.discard()
-    print(f"{args.output}: {tally}")
+    print(f"{args.output}: {tally.closing_line(capture.left_out)}")
     return 0
-
-
-def _pdsch(args: argparse.Namespace) -> Pdsch | None:
-    if not args.pdsch:
-        return pdsch_value(args)
-    return read_pdsch(args.pdsch, **{name: getattr(args, name) for name in PDSCH_PARAMS if name in args})
 
 
 def _prior(path: Path) -> Prior:
@@ -140,66 +179,21 @@ def _prior(path: Path) -> Prior:
 
 
 def _output_axes(reader: ArrayReader) -> str:
-    """The input's own axes, with layer after rx for slots."""
+    """The input's own axes, with layer after rx for slots. A carrier's allocations get an axis of frames."""
     layout = reader.layout
-    if layout.kind not in ("observed", "slot"):
+    if layout.kind not in ("observed", "slot", "carrier"):
         return ",".join((FRAME, *AXES["estimate"]))
-    return ",".join(channel_axes(layout.axes[: max(2, len(layout.shape))], layout.kind))
+    names = channel_axes(layout.axes[: max(2, len(layout.shape))], layout.kind)
+    if layout.kind == "carrier" and FRAME not in names:
+        names = (FRAME, *names) if names[0] == "symbol" else (*names, FRAME)
+    return ",".join(names)
 
 
-def _slots(frames: Iterator[Frame], pdsch: Pdsch | None, radio: dict[str, Any]) -> Iterator[Frame]:
-    """The frames as they are, or demodulated if they are time samples."""
-    first = next(frames, None)
-    if first is None or first.kind != "waveform":
-        yield from chain([first] if first else [], frames)
-        return
-    if pdsch is None:
-        raise InputError(
-            "time samples need a PDSCH configuration (--pdsch FILE, or --n-rb and --layers); "
-            "if the file holds a channel grid, give --prg and --shape"
-        )
-    if "carrier_hz" not in radio and first.meta.get("carrier_hz"):
-        radio = {**radio, "carrier_hz": first.meta["carrier_hz"]}
-        log.info(
-            "undoing the phase compensation for %g Hz; --carrier-hz 0 turns that off", radio["carrier_hz"]
-        )
-    demodulator = OfdmDemodulator(pdsch, **radio)
-    for frame in chain([first], frames):
-        yield from demodulator.work(frame)
-    yield from demodulator.flush()
-
-
-def _estimate(synchronizer: Synchronizer, frame: Frame, name: str) -> Frame:
+def _estimate(synchronizer: Synchronizer, frame: Frame, name: str) -> tuple[Frame, list[str]]:
+    """The estimate, and the warnings that it drew."""
     try:
-        return next(as_frames(synchronizer.work(frame)))
+        with warnings.catch_warnings(record=True) as raised:
+            estimate = synchronizer.work(frame)
     except InputError as error:
         raise InputError(f"{name}, frame {frame.seq}: {error}") from None
-
-
-class _Tally:
-    """What the closing line says about all estimates."""
-
-    def __init__(self) -> None:
-        self.methods: Counter[str] = Counter()
-        self._probe = MseProbe()
-        self._noise_var = self._error_var = 0.0
-        self._flagged = 0
-
-    def add(self, frame: Frame) -> None:
-        self.methods[frame.meta["method"]] += 1
-        self._shape = frame.samples.shape
-        self._flagged += not frame.meta["report"].get("signal", True)
-        self._noise_var += frame.noise_var or 0.0
-        self._error_var += frame.error_var or 0.0
-        if frame.truth is not None and frame.truth.shape[2:] == frame.samples.shape[2:]:
-            self._probe.work(frame)
-
-    def __str__(self) -> str:
-        count = self.methods.total()
-        return (
-            f"{count} estimate{'s' * (count > 1)} of {describe_shape(self._shape)} "
-            f"({', '.join(AXES['estimate'])}) by {' and '.join(self.methods)}; "
-            f"noise variance {self._noise_var / count:.4g}, expected error {self._error_var / count:.4g}"
-            + (f"; NMSE against the stored truth {self._probe.nmse_db:.2f} dB" if self._probe.frames else "")
-            + (f"; no channel above the noise in {self._flagged} of {count}" if self._flagged else "")
-        )
+    return estimate, [str(warning.message) for warning in raised]

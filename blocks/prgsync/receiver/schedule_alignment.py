@@ -70,6 +70,16 @@ class Aligner:
         self._level = 0.0
         self._searching = False
 
+    def _begin(self, slot_index: int) -> None:
+        """Start a search. It is open until a candidate fits, and then keeps that and its near rivals."""
+        stated, self._first_frames = self._first_frames, None
+        self._offsets: NDArray[Any] = np.array(range(self._frames)[::-1] if stated is None else stated)
+        self._offsets -= slot_index // self._slots
+        self._totals: NDArray[Any] = np.zeros((len(self._offsets), len(Fit._fields)))
+        self._open = self._may_move = stated is None and not (self._period and self._frames == 1)
+        self._searching, self._since, self._lost = True, slot_index, 0
+        self._before = self._offset
+
     def push(self, grid: NDArray[Any], first_rb: int, slot_index: int) -> list[Placement]:
         """Take a slot (14, subcarrier, rx) from common RB `first_rb`, and place those that can be."""
         if not self._searching:
@@ -77,7 +87,7 @@ class Aligner:
         if self._open and not self._period and -(slot_index // self._slots) < self._offsets[-1]:
             # The schedule may begin later than the stream.
             self._offsets = np.append(self._offsets, -(slot_index // self._slots))
-            self._totals = np.vstack([self._totals, Fit()])
+            self._totals = np.pad(self._totals, ((0, 1), (0, 0)))
         evidence = SlotEvidence(grid, first_rb, self._level)
         for row, offset in enumerate(self._offsets.tolist()):
             for fit in self._fits(evidence, slot_index, offset):
@@ -102,15 +112,6 @@ class Aligner:
         placed = self._release(0)
         self._searching = False
         return placed
-
-    def _begin(self, slot_index: int) -> None:
-        stated, self._first_frames = self._first_frames, None
-        self._offsets = np.array(range(self._frames)[::-1] if stated is None else stated)
-        self._offsets -= slot_index // self._slots
-        self._totals = np.zeros((len(self._offsets), len(Fit._fields)))
-        self._open = self._may_move = stated is None and not (self._period and self._frames == 1)
-        self._searching, self._since, self._lost = True, slot_index, 0
-        self._before = self._offset
 
     def _at(self, slot_index: int, offset: int) -> list[Grant]:
         index = slot_index + offset * self._slots
@@ -150,11 +151,10 @@ class Aligner:
             return Placement(None)
         near = self._offsets[self._near() & (self._totals[:, 0] > 0)].tolist()
         offset = int(self._offsets[best])
-        if self._before in near:  # Most jumps leave the count of frames right.
+        if self._before is not None and self._before in near:  # Most jumps leave the count of frames right.
             offset, near = self._before, []
-        elif self._offset in near:
+        elif self._offset is not None and self._offset in near:
             offset = self._offset
-        assert offset is not None
         self._offset = offset
         chosen = self._content(slot.slot_index, offset)
         rivals = [other for other in sorted(near) if self._content(slot.slot_index, other) != chosen]

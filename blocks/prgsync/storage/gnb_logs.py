@@ -156,7 +156,8 @@ class _Scan:
 
 def _records(lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
     """Each message with the number of its first line. srsRAN's debug messages take several."""
-    first, record = 1, []
+    first = 1
+    record: list[str] = []
     for number, coloured in enumerate(lines, 1):
         line = _COLOUR.sub("", coloured).rstrip()
         if _MARK.search(line) or _SRSRAN.search(line):
@@ -236,10 +237,9 @@ def _add_details(entry: Logged, values: Mapping[str, str], text: str) -> None:
         "n_scid": int(values["n_scid"] in ("true", "1")),
         "reserved": (),
     }
-    # power_dmrs is the DM-RS's level, but power_data is the data's attenuation. Both are rounded to
-    # 0.1 dB. Two groups do get 3.0 dB; three get the standard's 4.77.
+    # power_dmrs is the DM-RS's level, but power_data is the data's attenuation. Both have one decimal.
     boost = round(sum(float(values[key].removesuffix("dB")) for key in ("power_dmrs", "power_data")), 1)
-    standard = (entry.fields["cdm_groups"], boost) in ((1, 0.0), (3, 4.8))
+    standard = (entry.fields["cdm_groups"], boost) in ((1, 0.0), (2, 3.0), (3, 4.8))
     entry.fields["dmrs_boost_db"] = None if standard else boost
     if reserved := re.search(r"\breserved=.*", text):
         patterns = _RESERVED.findall(reserved[0])

@@ -22,6 +22,7 @@ from prgsync.storage.settings import pdsch_from_fields
 
 _OWN_KEYS = ("slot", "sfn", "modulation", "rnti", "period")
 _HEX = re.compile(r"0x[0-9a-f]+")
+_JSON_VALUE = re.compile(r"[^\s,\[\]]")
 _KEY = re.compile(r"([A-Za-z][\w-]*)\s*=")
 _COMMENT = re.compile(r'^"?#.*|(?:^|\s)(?:#|//|%).*')
 
@@ -60,15 +61,16 @@ def read_schedule(
     with reading(path), path.open("rb") as file:
         lines, head = _lines(file), []
         for line in lines:
-            head.append(line)
-            if is_log_line(_COMMENT.sub("", line)):
+            head.append(_COMMENT.sub("", line))
+            if is_log_line(head[-1]):
                 part: dict[str, Any] = {
                     "bwp_first_rb": bwp_first_rb,
                     "bwp_rb": bwp_rb,
                     "vrb_bundle": vrb_bundle,
                 }
                 return NumberedSchedule(read_log(chain(head, lines), str(path), defaults, **part))
-        return _schedule(list(_rows(head)), defaults)
+        text = "\n".join(head)
+        return _schedule(list(_json_rows(text) if re.match(r"[\s\[]*\{", text) else _rows(head)), defaults)
 
 
 def _lines(file: io.BufferedReader) -> Iterator[str]:
@@ -81,13 +83,25 @@ def _lines(file: io.BufferedReader) -> Iterator[str]:
         yield line.replace("\N{NO-BREAK SPACE}", " ").strip("\ufeff\x1a\0\n")
 
 
+def _json_rows(text: str) -> Iterator[Row]:
+    """The objects, whether on a line each or in an array, with the numbers of their first lines."""
+    decoder, number, start, end = json.JSONDecoder(), 1, 0, 0
+    while found := _JSON_VALUE.search(text, end):
+        number, start = number + text.count("\n", start, found.start()), found.start()
+        try:
+            end = decoder.raw_decode(text, start)[1]
+            yield number, _keyed(parse_json(text[start:end]).items())
+        except (ValueError, RecursionError) as error:
+            cause = error if isinstance(error, InputError) else f"not valid JSON: {error}"
+            raise InputError(f"line {number}: {cause}") from None
+
+
 def _rows(lines: Iterable[str]) -> Iterator[Row]:
-    """The number and the values of each line that has any."""
+    """The number and the values of each line of pairs or of CSV that has any."""
     header: list[str] = []
     delimiter = ""
-    for number, line in enumerate(lines, 1):
-        text = _COMMENT.sub("", line)
-        if not text.strip(' \t,;"[]') or text.lower().startswith("sep="):
+    for number, text in enumerate(lines, 1):
+        if not text.strip(' \t,;"') or text.lower().startswith("sep="):
             continue
         try:
             if header:
@@ -95,8 +109,6 @@ def _rows(lines: Iterable[str]) -> Iterator[Row]:
                 if any(map(str.strip, cells[len(header) :])) or len(cells) < len(header):
                     raise InputError(f"it has {len(cells)} cells, but the header {len(header)}")
                 yield number, _keyed(zip(header, cells, strict=False))
-            elif text.lstrip(" \t[").startswith("{"):
-                yield number, _keyed(parse_json(text.strip(" \t[],")).items())
             elif "=" in text:
                 lead, *words = _KEY.split(text)
                 if lead.strip():
