@@ -121,7 +121,7 @@ INTERLEAVED = PART | {"VRBToPRBInterleaving": True, "PRBSet": [0, 1, 2]}
     ("pdsch", "changes"),
     [
         ({}, {}),
-        ({"PRBSet": list(range(52))}, {}),
+        ({"PRBSet": list(range(52)), "NSizeBWP": [], "NStartBWP": []}, {}),
         (PART | {"PRBSet": 2}, {"first_rb": 7, "n_rb": 1}),
         (INTERLEAVED, {"first_rb": 5, "n_rb": 5, "skip_rb": (6, 7)}),
         (INTERLEAVED | {"PRBSetType": "PRB"}, {"first_rb": 5, "n_rb": 3}),
@@ -181,6 +181,7 @@ def test_what_is_passed_over_gets_a_warning(tmp_path, caplog):
         ({}, None, "needs its carrier struct"),
         ({}, {"CyclicPrefix": "extended"}, "carrier.CyclicPrefix is 'extended'"),
         ({}, {"SubcarrierSpacing": 240}, "carrier.SubcarrierSpacing is 240"),
+        ({}, {"SubcarrierSpacing": None}, "carrier.SubcarrierSpacing is empty"),
         ({"PRBSet": [11, 12]}, CARRIER, "PRBSet must name RBs of the bandwidth part, 0 to 11"),
         ({"NStartBWP": 5}, CARRIER, "NSizeBWP must be"),
         ({"SymbolAllocation": [2, 14]}, CARRIER, "SymbolAllocation"),

@@ -1,6 +1,6 @@
 """The `carrier` and `pdsch` structs of MATLAB's 5G Toolbox: nrCarrierConfig's and nrPDSCHConfig's properties.
 
-A property that is absent or empty has MATLAB's default. One that cannot be honoured is refused by name.
+A property that is absent has MATLAB's default. One that cannot be honoured is refused by name.
 """
 
 import logging
@@ -38,6 +38,7 @@ _PROPERTIES = {
     "ReservedPRB": "PRBSet SymbolSet Period",
 }
 _KNOWN = {name: frozenset(text.lower().split()) for name, text in _PROPERTIES.items()}
+_MAY_BE_EMPTY = ("NStartBWP", "NSizeBWP", "NIDNSCID", "PTRSPortSet", "Period")
 _AS_STRUCT = "a MATLAB object, which only MATLAB can read; save {0} = jsondecode(jsonencode({0})) instead"
 
 log = logging.getLogger("prgsync")
@@ -135,6 +136,8 @@ class _Struct:
         items = self.listed(key)
         if UNREADABLE in items:
             raise self.refusal(key, f"is {_AS_STRUCT.format(self.name.partition('.')[0])}")
+        if not items and key in self and key not in _MAY_BE_EMPTY:
+            raise self.refusal(key, "is empty; give it a value, or leave it out for MATLAB's default")
         return default if not items else items[0] if len(items) == 1 else items
 
     def number(self, key: str, default: int, low: int, high: int) -> int:

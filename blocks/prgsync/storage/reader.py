@@ -184,7 +184,8 @@ class ArrayReader:
         """The `pdsch` and `meta` of one frame."""
         row, slots = self._table and self._table.row(index), self._note.slots
         if self.layout.kind == "waveform":
-            return {"meta": self.radio | (self._carrier if self.matlab else {})}
+            placed = {key: value for key, value in self._carrier.items() if self.matlab and key != "slot"}
+            return {"meta": self.radio | placed}
         if self.layout.kind == "carrier":
             meta = {"scs_hz": Pdsch.scs_hz, "slot": 0, "carrier_first_rb": 0} | self._carrier
             meta.pop("carrier_rb", None)
