@@ -34,7 +34,7 @@ templates:
         self,
         prgsync.CsvSink(
             path=${path},
-            columns=(${columns or None}),
+            columns=(${columns or '()'}),
             overwrite=${overwrite},
             name='${id}',
         ),
@@ -42,7 +42,7 @@ templates:
 documentation: |
   Write one row of figures for each frame.
 
-  A row holds `seq`, `noise_var` and `error_var`, a probe's figures where the frame carries the truth, and the numbers and text in `meta`. Rows are flushed one by one, so a run that is killed keeps them.
+  A row holds `seq`, `noise_var` and `error_var`, a probe's figures where the frame carries the truth, and the numbers and text in `meta`. Where that has a `slot_index`, the allocation's main fields follow. Rows are flushed one by one, so a run that is killed keeps them.
 
   File to write: File to write.
   Columns to write: Columns to write; by default those of the first frame.

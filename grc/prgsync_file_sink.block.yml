@@ -20,6 +20,13 @@ parameters:
   dtype: string
   default: "''"
   hide: "${ 'part' if axes == '' else 'none' }"
+- id: received
+  label: Received
+  dtype: bool
+  default: "False"
+  options: ["True", "False"]
+  option_labels: ["Yes", "No"]
+  hide: "${ 'part' if received == False else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -36,15 +43,17 @@ templates:
             path=${path},
             overwrite=${overwrite},
             axes=${axes},
+            received=${received},
             name='${id}',
         ),
     )
 documentation: |
   Write frames to a .prgs recording, or gather them in a .npy, .npz, MATLAB .mat or SigMF file.
 
-  A recording keeps every field of every frame and survives a kill. The other formats take frames of one layout, and appear when the run ends, with the frames so far if it was cut short.
+  A recording keeps every field of every frame and survives a kill. The other formats appear when the run ends, with the frames so far if it was cut short. In .npz and .mat the allocation may change from frame to frame; the rest take one layout. Time samples can also go to a headerless file, such as .cf32.
 
   File to write: File to write; its ending selects the format.
   Overwrite: Replace a file that exists.
   Axes: The axes to store in order, such as subcarrier,symbol,rx,layer,frame.
+  Received: Also store the grid that each estimate was made from.
 file_format: 1

@@ -46,8 +46,8 @@ parameters:
   label: Subcarrier spacing (Hz)
   dtype: real
   default: "30000.0"
-  options: ["15000.0", "30000.0", "60000.0"]
-  option_labels: ["15000", "30000", "60000"]
+  options: ["15000.0", "30000.0", "60000.0", "120000.0"]
+  option_labels: ["15000", "30000", "60000", "120000"]
   hide: "${ 'all' if not pdsch else 'part' if pdsch_scs_hz == 30000.0 else 'none' }"
 - id: pdsch_slot
   label: Slot number
@@ -83,6 +83,41 @@ parameters:
   options: ["0", "1"]
   option_labels: ["0", "1"]
   hide: "${ 'all' if not pdsch else 'part' if pdsch_n_scid == 0 else 'none' }"
+- id: pdsch_first_symbol
+  label: First symbol
+  dtype: int
+  default: "0"
+  hide: "${ 'all' if not pdsch else 'part' if pdsch_first_symbol == 0 else 'none' }"
+- id: pdsch_n_symbols
+  label: Symbols
+  dtype: raw
+  default: None
+  hide: "${ 'all' if not pdsch else 'part' if repr(pdsch_n_symbols) == 'None' else 'none' }"
+- id: pdsch_skip_rb
+  label: Skipped common RBs
+  dtype: raw
+  default: "()"
+  hide: "${ 'all' if not pdsch else 'part' if repr(pdsch_skip_rb) == '()' else 'none' }"
+- id: pdsch_ports
+  label: DM-RS ports
+  dtype: raw
+  default: None
+  hide: "${ 'all' if not pdsch else 'part' if repr(pdsch_ports) == 'None' else 'none' }"
+- id: pdsch_reference_rb
+  label: Reference RB
+  dtype: int
+  default: "0"
+  hide: "${ 'all' if not pdsch else 'part' if pdsch_reference_rb == 0 else 'none' }"
+- id: pdsch_dmrs_boost_db
+  label: DM-RS boost (dB)
+  dtype: raw
+  default: None
+  hide: "${ 'all' if not pdsch else 'part' if repr(pdsch_dmrs_boost_db) == 'None' else 'none' }"
+- id: pdsch_reserved
+  label: Reserved cells
+  dtype: raw
+  default: "()"
+  hide: "${ 'all' if not pdsch else 'part' if repr(pdsch_reserved) == '()' else 'none' }"
 - id: axes
   label: Axes
   dtype: string
@@ -112,9 +147,48 @@ parameters:
   label: Kind
   dtype: string
   default: "'auto'"
-  options: ["'auto'", "'observed'", "'estimate'", "'field'", "'layers'", "'slot'", "'equalized'", "'waveform'"]
-  option_labels: [auto, observed, estimate, field, layers, slot, equalized, waveform]
+  options: ["'auto'", "'observed'", "'estimate'", "'field'", "'layers'", "'slot'", "'equalized'", "'waveform'", "'carrier'"]
+  option_labels: [auto, observed, estimate, field, layers, slot, equalized, waveform, carrier]
   hide: "${ 'part' if kind == 'auto' else 'none' }"
+- id: sample_type
+  label: Sample type
+  dtype: string
+  default: "'auto'"
+  options: ["'auto'", "'cf32'", "'fc32'", "'sc16'", "'cs16'", "'cf64'", "'fc64'", "'sc8'", "'cs8'", "'cu8'"]
+  option_labels: [auto, cf32, fc32, sc16, cs16, cf64, fc64, sc8, cs8, cu8]
+  hide: "${ 'part' if sample_type == 'auto' else 'none' }"
+- id: antennas
+  label: Antennas
+  dtype: int
+  default: "1"
+  hide: "${ 'part' if antennas == 1 else 'none' }"
+- id: more_paths
+  label: More paths
+  dtype: raw
+  default: "()"
+  hide: "${ 'part' if repr(more_paths) == '()' else 'none' }"
+- id: scs_hz
+  label: SCS (Hz)
+  dtype: raw
+  default: None
+  options: [None, "15000.0", "30000.0", "60000.0", "120000.0"]
+  option_labels: [none, "15000", "30000", "60000", "120000"]
+  hide: "${ 'part' if repr(scs_hz) == 'None' else 'none' }"
+- id: slot
+  label: Slot
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(slot) == 'None' else 'none' }"
+- id: carrier_rb
+  label: Carrier (RB)
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(carrier_rb) == 'None' else 'none' }"
+- id: carrier_first_rb
+  label: Carrier first RB
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(carrier_first_rb) == 'None' else 'none' }"
 outputs:
 - id: out
   domain: message
@@ -125,14 +199,23 @@ asserts:
 - "${ 1 <= pdsch_layers <= 8 }"
 - "${ pdsch_prg_rb in [2, 4, 'wideband'] }"
 - "${ 0 <= pdsch_first_rb }"
-- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0] }"
+- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0, 120000.0] }"
 - "${ 0 <= pdsch_slot }"
 - "${ pdsch_dmrs_type in [1, 2] }"
 - "${ 1 <= pdsch_cdm_groups <= 3 }"
 - "${ 0 <= pdsch_n_id <= 65535 }"
 - "${ pdsch_n_scid in [0, 1] }"
+- "${ 0 <= pdsch_first_symbol <= 13 }"
+- "${ pdsch_n_symbols is None or 1 <= pdsch_n_symbols <= 14 }"
+- "${ 0 <= pdsch_reference_rb }"
 - "${ offset is None or 0 <= offset }"
-- "${ kind in ['auto', 'observed', 'estimate', 'field', 'layers', 'slot', 'equalized', 'waveform'] }"
+- "${ kind in ['auto', 'observed', 'estimate', 'field', 'layers', 'slot', 'equalized', 'waveform', 'carrier'] }"
+- "${ sample_type in ['auto', 'cf32', 'fc32', 'sc16', 'cs16', 'cf64', 'fc64', 'sc8', 'cs8', 'cu8'] }"
+- "${ 1 <= antennas <= 256 }"
+- "${ scs_hz is None or scs_hz in [15000.0, 30000.0, 60000.0, 120000.0] }"
+- "${ slot is None or 0 <= slot }"
+- "${ carrier_rb is None or 1 <= carrier_rb <= 275 }"
+- "${ carrier_first_rb is None or 0 <= carrier_first_rb <= 2473 }"
 templates:
   imports: |
     import prgsync
@@ -155,6 +238,13 @@ templates:
                 cdm_groups=${pdsch_cdm_groups},
                 n_id=${pdsch_n_id},
                 n_scid=${pdsch_n_scid},
+                first_symbol=${pdsch_first_symbol},
+                n_symbols=(${pdsch_n_symbols or None}),
+                skip_rb=(${pdsch_skip_rb or '()'}),
+                ports=(${pdsch_ports or None}),
+                reference_rb=${pdsch_reference_rb},
+                dmrs_boost_db=(${pdsch_dmrs_boost_db or None}),
+                reserved=(${pdsch_reserved or '()'}),
             ) if ${pdsch} else None,
             axes=${axes},
             variable=${variable},
@@ -162,13 +252,20 @@ templates:
             pilots=${pilots},
             shape=(${shape or None}),
             kind=${kind},
+            sample_type=${sample_type},
+            antennas=${antennas},
+            more_paths=(${more_paths or '()'}),
+            scs_hz=(${scs_hz or None}),
+            slot=(${slot or None}),
+            carrier_rb=(${carrier_rb or None}),
+            carrier_first_rb=(${carrier_first_rb or None}),
             name='${id}',
         ),
     )
 documentation: |
-  Read frames from a .prgs recording, or from a .npy, .npz, MATLAB .mat or SigMF file.
+  Read frames from a .prgs recording, a .npy, .npz, MATLAB .mat or SigMF file, or headerless samples.
 
-  What FileSink wrote needs only its path, except .npy. For other files give `prg` for channel grids ("observed"), `pdsch` for received slots ("slot"), or neither for time samples in SigMF ("waveform").
+  What FileSink wrote needs only its path, except .npy, and so do time samples ("waveform") in SigMF or such as .cf32 and .sc16, and a .mat file with MATLAB's carrier and pdsch structs. For other files give `prg` for channel grids ("observed"), `pdsch` for received slots ("slot"), or the kind "carrier".
 
   File to read: File to read.
   PRG: A PRG's symbols and subcarriers, for channel grids.
@@ -177,17 +274,31 @@ documentation: |
   Layers: From 1 to 8.
   Resource blocks per PRG: One of 2, 4, wideband.
   First resource block: At least 0.
-  Subcarrier spacing (Hz): One of 15000, 30000, 60000.
+  Subcarrier spacing (Hz): One of 15000, 30000, 60000, 120000.
   Slot number: At least 0.
   DM-RS type: One of 1, 2.
   DM-RS symbols: DM-RS symbols.
   CDM groups without data: From 1 to 3.
   Scrambling identity: From 0 to 65535.
   Scrambling initialisation: One of 0, 1.
+  First symbol: From 0 to 13.
+  Symbols: Symbols; by default up to the slot's end. From 1 to 14.
+  Skipped common RBs: Such as range(43, 63).
+  DM-RS ports: DM-RS ports; by default one for each layer, from 0.
+  Reference RB: Reference RB, from which DM-RS and PRGs count. At least 0.
+  DM-RS boost (dB): DM-RS boost; by default the standard's.
+  Reserved cells: Such as [dict(symbols=[4, 8], subcarriers=[1, 5, 9], rb=range(51))].
   Axes: The stored axes in order, such as subcarrier,symbol,rx.
   Variable: The variable to read, where several fit.
   Offset: Subcarriers of the first PRG that lie before the grid. At least 0.
   Pilots: Variable or file that holds the mask of observed cells.
   Shape: Shape of samples that are stored flat; one length may be -1.
-  Kind: Kind of the frames. One of auto, observed, estimate, field, layers, slot, equalized, waveform.
+  Kind: Kind of the frames. One of auto, observed, estimate, field, layers, slot, equalized, waveform, carrier.
+  Sample type: Type of headerless samples; by default the file's ending. One of auto, cf32, fc32, sc16, cs16, cf64, fc64, sc8, cs8, cu8.
+  Antennas: Antennas interleaved in a headerless file. From 1 to 256.
+  More paths: Files of time samples with the further antennas.
+  SCS (Hz): Subcarrier spacing of a whole carrier; by default 30e3. One of 15000, 30000, 60000, 120000.
+  Slot: Number of a whole carrier's first slot; by default 0. At least 0.
+  Carrier (RB): Width of a whole carrier from which to cut pdsch. From 1 to 275.
+  Carrier first RB: Common RB at which a whole carrier begins; by default 0. From 0 to 2473.
 file_format: 1

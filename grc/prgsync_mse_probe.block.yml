@@ -36,7 +36,7 @@ templates:
 documentation: |
   Measure channel estimates against the true channel.
 
-  `nmse_db` is the energy of the error over that of the truth, and `mse_db` the mean squared error per entry. `error_var_db` is what the estimator expected `mse_db` to be, if every frame says so.
+  `nmse_db` is the energy of the error over that of the truth, and `mse_db` the mean squared error per entry. `error_var_db` is what the estimator expected `mse_db` to be, if every frame says so. Of a slot, only the allocated cells count.
 
   Print summary: Print summary, at the run's end.
 file_format: 1

@@ -135,7 +135,7 @@ templates:
 documentation: |
   Precode each PRG, pass the slot through a TDL channel or a given one, and add noise.
 
-  Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics. That channel's entries have unit mean power. A seed gives the same fading, precoders and shape of noise at every SNR.
+  Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics. That channel's entries have unit mean power. Frames with a `slot_index` belong to a cell: they share one channel of unit power, and keep their beamforming gain. A seed gives the same fading, precoders and shape of noise at every SNR.
 
   Delay profile: One of TDL-A, TDL-B, TDL-C, TDL-D, TDL-E.
   RMS delay spread (s): From 0 to 0.0001.

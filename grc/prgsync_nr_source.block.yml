@@ -28,8 +28,8 @@ parameters:
   label: Subcarrier spacing (Hz)
   dtype: real
   default: "30000.0"
-  options: ["15000.0", "30000.0", "60000.0"]
-  option_labels: ["15000", "30000", "60000"]
+  options: ["15000.0", "30000.0", "60000.0", "120000.0"]
+  option_labels: ["15000", "30000", "60000", "120000"]
   hide: "${ 'part' if pdsch_scs_hz == 30000.0 else 'none' }"
 - id: pdsch_slot
   label: Slot number
@@ -65,8 +65,43 @@ parameters:
   options: ["0", "1"]
   option_labels: ["0", "1"]
   hide: "${ 'part' if pdsch_n_scid == 0 else 'none' }"
+- id: pdsch_first_symbol
+  label: First symbol
+  dtype: int
+  default: "0"
+  hide: "${ 'part' if pdsch_first_symbol == 0 else 'none' }"
+- id: pdsch_n_symbols
+  label: Symbols
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_n_symbols) == 'None' else 'none' }"
+- id: pdsch_skip_rb
+  label: Skipped common RBs
+  dtype: raw
+  default: "()"
+  hide: "${ 'part' if repr(pdsch_skip_rb) == '()' else 'none' }"
+- id: pdsch_ports
+  label: DM-RS ports
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_ports) == 'None' else 'none' }"
+- id: pdsch_reference_rb
+  label: Reference RB
+  dtype: int
+  default: "0"
+  hide: "${ 'part' if pdsch_reference_rb == 0 else 'none' }"
+- id: pdsch_dmrs_boost_db
+  label: DM-RS boost (dB)
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_dmrs_boost_db) == 'None' else 'none' }"
+- id: pdsch_reserved
+  label: Reserved cells
+  dtype: raw
+  default: "()"
+  hide: "${ 'part' if repr(pdsch_reserved) == '()' else 'none' }"
 - id: frames
-  label: Slots to send
+  label: Frames to send
   dtype: raw
   default: "100"
 - id: seed
@@ -81,6 +116,26 @@ parameters:
   options: ["'QPSK'", "'16QAM'", "'64QAM'", "'256QAM'", "'1024QAM'"]
   option_labels: [QPSK, "16QAM", "64QAM", "256QAM", "1024QAM"]
   hide: "${ 'part' if modulation == '16QAM' else 'none' }"
+- id: schedule
+  label: Schedule
+  dtype: file_open
+  default: ""
+  hide: "${ 'part' if schedule == '' else 'none' }"
+- id: tdd
+  label: TDD
+  dtype: string
+  default: ""
+  hide: "${ 'part' if tdd == '' else 'none' }"
+- id: special_symbols
+  label: Special symbols
+  dtype: int
+  default: "10"
+  hide: "${ 'part' if special_symbols == 10 else 'none' }"
+- id: users
+  label: Users
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(users) == 'None' else 'none' }"
 outputs:
 - id: out
   domain: message
@@ -90,15 +145,20 @@ asserts:
 - "${ 1 <= pdsch_layers <= 8 }"
 - "${ pdsch_prg_rb in [2, 4, 'wideband'] }"
 - "${ 0 <= pdsch_first_rb }"
-- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0] }"
+- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0, 120000.0] }"
 - "${ 0 <= pdsch_slot }"
 - "${ pdsch_dmrs_type in [1, 2] }"
 - "${ 1 <= pdsch_cdm_groups <= 3 }"
 - "${ 0 <= pdsch_n_id <= 65535 }"
 - "${ pdsch_n_scid in [0, 1] }"
+- "${ 0 <= pdsch_first_symbol <= 13 }"
+- "${ pdsch_n_symbols is None or 1 <= pdsch_n_symbols <= 14 }"
+- "${ 0 <= pdsch_reference_rb }"
 - "${ frames is None or 0 <= frames }"
 - "${ 0 <= seed }"
 - "${ modulation in ['QPSK', '16QAM', '64QAM', '256QAM', '1024QAM'] }"
+- "${ 0 <= special_symbols <= 14 }"
+- "${ users is None or 1 <= users <= 64 }"
 templates:
   imports: |
     import prgsync
@@ -119,30 +179,52 @@ templates:
                 cdm_groups=${pdsch_cdm_groups},
                 n_id=${pdsch_n_id},
                 n_scid=${pdsch_n_scid},
+                first_symbol=${pdsch_first_symbol},
+                n_symbols=(${pdsch_n_symbols or None}),
+                skip_rb=(${pdsch_skip_rb or '()'}),
+                ports=(${pdsch_ports or None}),
+                reference_rb=${pdsch_reference_rb},
+                dmrs_boost_db=(${pdsch_dmrs_boost_db or None}),
+                reserved=(${pdsch_reserved or '()'}),
             ),
             frames=(${frames or None}),
             seed=${seed},
             modulation=${modulation},
+            schedule=${schedule} or None,
+            tdd=${tdd} or None,
+            special_symbols=${special_symbols},
+            users=(${users or None}),
             name='${id}',
         ),
     )
 documentation: |
-  Send consecutive PDSCH slots of DM-RS and random QAM data.
+  Send PDSCH slots of DM-RS and random QAM data.
 
-  Frames are of kind "layers", (14, subcarrier, layer), and name the modulation in `meta`.
+  Frames are of kind "layers", (14, subcarrier, layer), and name the modulation in `meta`. With `schedule`, `tdd` or `users` the source plays a cell, and a slot gives one frame for each of its allocations. Their `meta` then holds `slot_index`, `slot_allocations`, the cell's `max_layers` and, where known, `rnti`. The slot that reaches `frames` is sent whole.
 
   Resource blocks: From 1 to 275.
   Layers: From 1 to 8.
   Resource blocks per PRG: One of 2, 4, wideband.
   First resource block: At least 0.
-  Subcarrier spacing (Hz): One of 15000, 30000, 60000.
+  Subcarrier spacing (Hz): One of 15000, 30000, 60000, 120000.
   Slot number: At least 0.
   DM-RS type: One of 1, 2.
   DM-RS symbols: DM-RS symbols.
   CDM groups without data: From 1 to 3.
   Scrambling identity: From 0 to 65535.
   Scrambling initialisation: One of 0, 1.
-  Slots to send: Slots to send; None for no end. At least 0.
+  First symbol: From 0 to 13.
+  Symbols: Symbols; by default up to the slot's end. From 1 to 14.
+  Skipped common RBs: Such as range(43, 63).
+  DM-RS ports: DM-RS ports; by default one for each layer, from 0.
+  Reference RB: Reference RB, from which DM-RS and PRGs count. At least 0.
+  DM-RS boost (dB): DM-RS boost; by default the standard's.
+  Reserved cells: Such as [dict(symbols=[4, 8], subcarriers=[1, 5, 9], rb=range(51))].
+  Frames to send: Frames to send; None for no end. At least 0.
   Seed: Seed of the data. At least 0.
   Modulation: Modulation of the data. One of QPSK, 16QAM, 64QAM, 256QAM, 1024QAM.
+  Schedule: A schedule, schedule file or gNB log to play.
+  TDD: TDD pattern of downlink, special and uplink slots, such as DDDSU.
+  Special symbols: Downlink symbols of a special slot. From 0 to 14.
+  Users: Users among whom the allocation is dealt out anew in every slot. From 1 to 64.
 file_format: 1

@@ -28,8 +28,8 @@ parameters:
   label: Subcarrier spacing (Hz)
   dtype: real
   default: "30000.0"
-  options: ["15000.0", "30000.0", "60000.0"]
-  option_labels: ["15000", "30000", "60000"]
+  options: ["15000.0", "30000.0", "60000.0", "120000.0"]
+  option_labels: ["15000", "30000", "60000", "120000"]
   hide: "${ 'part' if pdsch_scs_hz == 30000.0 else 'none' }"
 - id: pdsch_slot
   label: Slot number
@@ -65,6 +65,41 @@ parameters:
   options: ["0", "1"]
   option_labels: ["0", "1"]
   hide: "${ 'part' if pdsch_n_scid == 0 else 'none' }"
+- id: pdsch_first_symbol
+  label: First symbol
+  dtype: int
+  default: "0"
+  hide: "${ 'part' if pdsch_first_symbol == 0 else 'none' }"
+- id: pdsch_n_symbols
+  label: Symbols
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_n_symbols) == 'None' else 'none' }"
+- id: pdsch_skip_rb
+  label: Skipped common RBs
+  dtype: raw
+  default: "()"
+  hide: "${ 'part' if repr(pdsch_skip_rb) == '()' else 'none' }"
+- id: pdsch_ports
+  label: DM-RS ports
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_ports) == 'None' else 'none' }"
+- id: pdsch_reference_rb
+  label: Reference RB
+  dtype: int
+  default: "0"
+  hide: "${ 'part' if pdsch_reference_rb == 0 else 'none' }"
+- id: pdsch_dmrs_boost_db
+  label: DM-RS boost (dB)
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(pdsch_dmrs_boost_db) == 'None' else 'none' }"
+- id: pdsch_reserved
+  label: Reserved cells
+  dtype: raw
+  default: "()"
+  hide: "${ 'part' if repr(pdsch_reserved) == '()' else 'none' }"
 - id: start_sample
   label: Start sample
   dtype: raw
@@ -112,12 +147,15 @@ asserts:
 - "${ 1 <= pdsch_layers <= 8 }"
 - "${ pdsch_prg_rb in [2, 4, 'wideband'] }"
 - "${ 0 <= pdsch_first_rb }"
-- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0] }"
+- "${ pdsch_scs_hz in [15000.0, 30000.0, 60000.0, 120000.0] }"
 - "${ 0 <= pdsch_slot }"
 - "${ pdsch_dmrs_type in [1, 2] }"
 - "${ 1 <= pdsch_cdm_groups <= 3 }"
 - "${ 0 <= pdsch_n_id <= 65535 }"
 - "${ pdsch_n_scid in [0, 1] }"
+- "${ 0 <= pdsch_first_symbol <= 13 }"
+- "${ pdsch_n_symbols is None or 1 <= pdsch_n_symbols <= 14 }"
+- "${ 0 <= pdsch_reference_rb }"
 - "${ start_sample is None or 0 <= start_sample }"
 - "${ sample_rate_hz is None or 1000000.0 <= sample_rate_hz <= 1000000000.0 }"
 - "${ 0 <= carrier_hz <= 100000000000.0 }"
@@ -145,6 +183,13 @@ templates:
                 cdm_groups=${pdsch_cdm_groups},
                 n_id=${pdsch_n_id},
                 n_scid=${pdsch_n_scid},
+                first_symbol=${pdsch_first_symbol},
+                n_symbols=(${pdsch_n_symbols or None}),
+                skip_rb=(${pdsch_skip_rb or '()'}),
+                ports=(${pdsch_ports or None}),
+                reference_rb=${pdsch_reference_rb},
+                dmrs_boost_db=(${pdsch_dmrs_boost_db or None}),
+                reserved=(${pdsch_reserved or '()'}),
             ),
             start_sample=(${start_sample or None}),
             sample_rate_hz=(${sample_rate_hz or None}),
@@ -159,19 +204,26 @@ templates:
 documentation: |
   Turn time samples into received slots.
 
-  Takes "waveform" frames of any length and gives frames of kind "slot"; a partial slot is held. With `start_sample`, slot number `pdsch.slot` begins there and every slot is given out. Without it, the timing and the slot number are found from the DM-RS, and slots that plainly lack it are left out. Each slot's meta holds first_sample, dmrs_score, mean_delay_s, cfo_hz and cfo_phase.
+  Takes "waveform" frames of any length and rate and gives frames of kind "slot"; a partial slot is held. With `start_sample`, slot number `pdsch.slot` begins there and every slot is given out. Without it, the timing and the slot number are found from the DM-RS, and slots that plainly lack it are left out. Each slot's meta holds slot_index, first_sample, dmrs_score, mean_delay_s, cfo_hz and cfo_phase.
 
   Resource blocks: From 1 to 275.
   Layers: From 1 to 8.
   Resource blocks per PRG: One of 2, 4, wideband.
   First resource block: At least 0.
-  Subcarrier spacing (Hz): One of 15000, 30000, 60000.
+  Subcarrier spacing (Hz): One of 15000, 30000, 60000, 120000.
   Slot number: At least 0.
   DM-RS type: One of 1, 2.
   DM-RS symbols: DM-RS symbols.
   CDM groups without data: From 1 to 3.
   Scrambling identity: From 0 to 65535.
   Scrambling initialisation: One of 0, 1.
+  First symbol: From 0 to 13.
+  Symbols: Symbols; by default up to the slot's end. From 1 to 14.
+  Skipped common RBs: Such as range(43, 63).
+  DM-RS ports: DM-RS ports; by default one for each layer, from 0.
+  Reference RB: Reference RB, from which DM-RS and PRGs count. At least 0.
+  DM-RS boost (dB): DM-RS boost; by default the standard's.
+  Reserved cells: Such as [dict(symbols=[4, 8], subcarriers=[1, 5, 9], rb=range(51))].
   Start sample: The first slot's first sample; by default found from the DM-RS. At least 0.
   Sample rate (Hz): Sample rate; by default from the carrier's width. From 1e+06 to 1e+09.
   Carrier (Hz): Carrier frequency for phase compensation; 0 for none. From 0 to 1e+11.

@@ -27,6 +27,11 @@ parameters:
   label: Gain (dB)
   dtype: real
   default: "0.0"
+- id: antennas
+  label: Antennas to send
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(antennas) == 'None' else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -40,6 +45,7 @@ asserts:
 - "${ carrier_rb is None or 1 <= carrier_rb <= 275 }"
 - "${ 0 <= carrier_first_rb <= 2199 }"
 - "${ -200 <= gain_db <= 200 }"
+- "${ antennas is None or 1 <= antennas <= 64 }"
 templates:
   imports: |
     import prgsync
@@ -53,6 +59,7 @@ templates:
             carrier_rb=(${carrier_rb or None}),
             carrier_first_rb=${carrier_first_rb},
             gain_db=${gain_db},
+            antennas=(${antennas or None}),
             name='${id}',
         ),
     )
@@ -61,11 +68,12 @@ templates:
 documentation: |
   Turn slots into time samples, with NR's cyclic prefixes and carrier phase compensation.
 
-  Takes frames of kind "layers" or "slot", whose last axis becomes the antenna, and gives one "waveform" frame for each. The transform is unitary. Slot numbers that the input skips are sent as silence, so that time stays the sample count.
+  Takes frames of kind "layers", "slot" or "carrier", whose last axis becomes the antenna, and gives one "waveform" frame for each slot. The frames of one slot are added up; meta["slot_allocations"] says how many there are. The transform is unitary. Slots that the input skips are sent as silence, so that time stays the sample count.
 
   Sample rate (Hz): Sample rate; by default from the carrier's width. From 1e+06 to 1e+09.
   Carrier (Hz): Carrier frequency for phase compensation; 0 for none. From 0 to 1e+11.
   Carrier width (RB): Carrier width; by default the allocation is the carrier. From 1 to 275.
   Carrier first (RB): Common RB at which the carrier begins. From 0 to 2199.
   Gain (dB): From -200 to 200. Can change while running.
+  Antennas to send: Antennas to send, with silence on those that a frame lacks. From 1 to 64.
 file_format: 1

@@ -54,6 +54,13 @@ parameters:
   dtype: real
   default: "0.1"
   hide: "${ 'part' if noise_scale == 0.1 else 'none' }"
+- id: check
+  label: Check
+  dtype: bool
+  default: "True"
+  options: ["True", "False"]
+  option_labels: ["Yes", "No"]
+  hide: "${ 'part' if check == True else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -86,6 +93,7 @@ templates:
             subcarrier_stride=${subcarrier_stride},
             steps=${steps},
             noise_scale=${noise_scale},
+            check=${check},
             name='${id}',
         ),
     )
@@ -105,4 +113,5 @@ documentation: |
   Subcarrier stride: Output every n-th subcarrier. At least 1.
   Steps: Refinement passes of the iterative method. From 0 to 1000.
   Noise scale: Share of the noise that those passes assume. From 1e-06 to 1e+06.
+  Check: Hold each slot's stated allocation and noise against its signal.
 file_format: 1

@@ -15,6 +15,7 @@ from prgsync.runtime.registry import block_classes
 from prgsync.runtime.scripts import shipped_folder
 from prgsync.wire.links import Receiver, Sender
 from radio import grcc, python, user_environment
+from stored_files import read
 
 yaml = need("yaml")
 
@@ -162,6 +163,29 @@ def test_every_block_compiles_to_its_declared_defaults(user, tmp_path):
         connections += [(f"my_{name}", "my_null_sink")] * ("outputs" in ports)
     grcc(user, write_flowgraph(tmp_path / "all.grc", blocks, sorted(set(connections))), tmp_path)
     assert set(re.findall("made (.*)", python(user, "-c", COMPARE_DEFAULTS, cwd=tmp_path))) == wanted
+
+
+def test_any_allocation_and_any_input_can_be_typed(user, tmp_path):
+    fields = {"first_symbol": "2", "skip_rb": "range(3, 6)", "ports": "3, 2, 1, 0", "dmrs_boost_db": "-1.5"}
+    fields["reserved"] = "[dict(symbols=[4, 8], subcarriers=[1])]"
+    given = {f"pdsch_{name}": text for name, text in fields.items()} | {"frames": "1"}
+    blocks = {
+        "source": ("prgsync_nr_source", given),
+        "sink": ("prgsync_file_sink", {"path": "a.npz"}),
+        "antennas": (
+            "prgsync_file_source",
+            {"path": "0.dat", "more_paths": "['1.dat']", "sample_type": "'sc16'"},
+        ),
+        "joined": ("prgsync_file_sink", {"path": "both.sc16"}),
+    }
+    (tmp_path / "0.dat").write_bytes(b"aaaaAAAA")
+    (tmp_path / "1.dat").write_bytes(b"bbbbBBBB")
+    flowgraph = write_flowgraph(tmp_path / "any.grc", blocks, [("source", "sink"), ("antennas", "joined")])
+    python(user, grcc(user, flowgraph, tmp_path), cwd=tmp_path)
+    reserved = {"symbols": (4, 8), "subcarriers": (1,)}
+    wanted = Pdsch(48, 4, first_symbol=2, skip_rb=(3, 4, 5), ports=(3, 2, 1, 0), dmrs_boost_db=-1.5)
+    assert [frame.pdsch for frame in read(tmp_path / "a.npz")] == [wanted.replace(reserved=reserved)]
+    assert (tmp_path / "both.sc16").read_bytes() == b"aaaabbbbAAAABBBB"
 
 
 def test_values_out_of_range_fail_to_compile(user, tmp_path):

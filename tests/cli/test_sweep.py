@@ -39,6 +39,25 @@ def runs():
     return [int(line) // 3 for line in Path("diary.txt").read_text().split()]
 
 
+def test_lists_of_an_allocation_have_one_spelling():
+    grid = [
+        "--vary",
+        "skip_rb",
+        "none",
+        "2-4",
+        "4,3,2",
+        "--set",
+        "n_rb=8",
+        "reserved=8,4:1:",
+        "first_symbol=1",
+    ]
+    assert (
+        main(["sweep", "nr_link", *grid, "--seeds", "1", "--frames", "1", "--jobs", "1", "-o", "a.csv"]) == 0
+    )
+    found = {(row["skip_rb"], row["reserved"]): float(row["nmse_db"]) for row in read("a.csv")}
+    assert list(found) == [("none", "4,8:1"), ("2-4", "4,8:1")] and len(set(found.values())) == 2
+
+
 def test_a_grid_gives_the_known_figures(capsys):
     grid = ["--snr", "-5", "20", "--vary", "d", "1", "3", "--method", "half", "tenth"]
     assert main(["sweep", TOY, *grid, "--seeds", "4", "--plot", "a.png"]) == 0

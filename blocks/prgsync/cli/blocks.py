@@ -4,6 +4,7 @@ import argparse
 import inspect
 import sys
 from collections.abc import Iterable
+from itertools import groupby
 from types import NoneType
 from typing import get_origin
 
@@ -14,7 +15,6 @@ from rich.text import Text
 
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, Param
-from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.runtime.registry import block_classes, find_block, user_blocks
 from prgsync.runtime.scripts import shipped_scripts
 from prgsync.runtime.text import format_value
@@ -24,7 +24,8 @@ _PREFACE = """\
 
 `prgsync blocks --markdown` writes this page from the blocks' declarations. Parameters are passed by position,
 in the order given, or by keyword. One marked *live* can be assigned while the block runs.
-[Flowgraphs](flowgraphs.md) shows how to connect blocks and how to write one.
+[Flowgraphs](flowgraphs.md) shows how to connect blocks and how to write one. On the command line and in
+GNU Radio, each [field of a `Pdsch`](allocations.md) is a parameter of its own.
 """
 
 
@@ -60,12 +61,11 @@ def run(args: argparse.Namespace) -> int:
 def reference() -> str:
     """The whole of docs/blocks.md."""
     classes = _shipped()
-    index = [
-        (f"[{c.__name__}](#{c.__name__.lower()})", _role(c), _doc(c).partition("\n")[0]) for c in classes
+    roles = [
+        f"{role.title()}s: " + ", ".join(f"[{c.__name__}](#{c.__name__.lower()})" for c in group) + "\n"
+        for role, group in groupby(classes, _role)
     ]
-    pdsch = "## Pdsch\n\nOn the command line and in GNU Radio, each field is a parameter of its own.\n"
-    parts = [_PREFACE, _table(("Block", "Role", "Purpose"), index), *map(_section, classes)]
-    return "\n".join([*parts, pdsch, _parameters(PDSCH_PARAMS.values())])
+    return "\n".join([_PREFACE, *roles, *map(_section, classes)])
 
 
 def _shipped() -> list[type[BlockBase]]:
