@@ -1,49 +1,84 @@
-"""A small cell whose allocations change in every slot, and what two antennas receive of it."""
+"""Slots of a cell with any allocations and faults, made with plain NumPy from TS 38.211."""
+
+from functools import cache
 
 import numpy as np
+from scipy.special import j0
 
-from prgsync.frame import Frame
-from prgsync.nr.dmrs import allocated_cells, data_mask, dmrs_grid
-from prgsync.nr.pdsch import Pdsch
-from prgsync.nr.schedule import Grant
-
-CARRIER_RB, N_ID = 24, 41
+from scenes import DELAYS_S, POWERS, haar, normal, root
 
 
-def random_grants(frames, seed=0, full=False):
-    """Two users in each downlink slot of DDDSU at 15 kHz. With `full` they share the whole carrier."""
-    rng, grants = np.random.default_rng(seed), []
-    for index in range(10 * frames):
-        if index % 5 == 4:
-            continue
-        start, border, stop = rng.integers(0, 6), rng.integers(10, 15), rng.integers(19, 25)
-        symbols = {"n_symbols": 8, "dmrs_symbols": (2, 7)} if index % 5 == 3 else {"dmrs_symbols": (2, 11)}
-        for user, rb in enumerate([range(0 if full else start, border), range(border, 24 if full else stop)]):
-            layers = 1 if full else rng.integers(1, 3)
-            pdsch = Pdsch(
-                1, layers, "wideband", scs_hz=15e3, cdm_groups=1, n_id=N_ID, first_symbol=1, **symbols
-            )
-            grants.append(Grant(index, pdsch.on_rb(rb), "QPSK", 100 + user))
-    return grants
+@cache
+def _sequence(n_id, n_scid, slot, symbol):
+    seed = (2**17 * (14 * slot + symbol + 1) * (2 * n_id + 1) + 2 * n_id + n_scid) % 2**31
+    a, b = [1] + [0] * 30, [seed >> i & 1 for i in range(31)]
+    for i in range(1600 + 12 * 64):
+        a.append(a[i + 3] ^ a[i])
+        b.append(b[i + 3] ^ b[i + 2] ^ b[i + 1] ^ b[i])
+    signs = 1 - 2 * (np.array(a) ^ np.array(b))[1600 : 1600 + 12 * 64]
+    return (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
 
 
-def receive(grants, index, snr_db=30):
-    """Slot `index` as (14, subcarrier, 2) through two paths, and the precoded channel of each grant."""
-    rng = np.random.default_rng(index)
-    turns = np.exp(-2j * np.pi * 15e3 * np.outer(np.arange(12 * CARRIER_RB), (0.1e-6, 0.7e-6)))
-    channel = np.einsum("kp,prt->krt", turns, [[[0.9, 0.2j], [-0.2, 0.9j]], [[0.3j, 0.1], [0.2, -0.3]]])
-    grid = (rng.normal(size=(14, len(channel), 2, 2)) @ (1, 1j)) * 10 ** (-snr_db / 20) / 2**0.5
-    truths = []
-    for pdsch in (grant.pdsch for grant in grants if grant.slot_index == index):
-        data = rng.choice([-1, 1], (14, pdsch.subcarriers, pdsch.layers, 2)) @ (1, 1j) / 2**0.5
-        precoder = np.linalg.qr(rng.normal(size=(2, pdsch.layers, 2)) @ (1, 1j))[0]
-        span = slice(12 * pdsch.first_rb, 12 * pdsch.first_rb + pdsch.subcarriers)
-        truths.append(allocated_cells(pdsch)[..., None, None] * (channel[span] @ precoder))
-        sent = dmrs_grid(pdsch) + data * data_mask(pdsch)[..., None]
-        grid[:, span] += np.einsum("skrl,skl->skr", truths[-1], sent)
-    return grid.astype(np.complex64), truths
+def qam(rng, shape, levels=4):
+    amplitudes = np.arange(1 - levels, levels, 2)
+    return rng.choice(amplitudes, (*shape, 2)) @ [1, 1j] / np.sqrt(2 * np.mean(amplitudes**2))
 
 
-def carrier_frame(grants, index, snr_db=30, **meta):
-    meta = {"slot": index % 10, "scs_hz": 15e3, "n_id": N_ID, **meta}
-    return Frame(receive(grants, index, snr_db)[0], kind="carrier", meta=meta)
+def layers_sent(rng, p, levels=4):
+    """(14, subcarrier, layer) on the allocation's span."""
+    sent, groups = qam(rng, (14, 12 * p.n_rb, p.layers), levels), p.dmrs_type + 1
+    k = 12 * (p.first_rb - p.reference_rb) + np.arange(12 * p.n_rb)
+    group, index = (k % 2, k // 2) if p.dmrs_type == 1 else (k % 6 // 2, k // 6 * 2 + k % 2)
+    amplitude = p.cdm_groups**0.5 if p.dmrs_boost_db is None else 10 ** (p.dmrs_boost_db / 20)
+    for n, symbol in enumerate(p.dmrs_symbols):
+        sent[symbol, group < p.cdm_groups] = 0
+        for layer, port in enumerate(p.ports or range(p.layers)):
+            own = group == port // 2 % groups
+            cover = (-1.0) ** (index * port + n * (port >= 2 * groups))
+            sent[symbol, own, layer] = (
+                amplitude * cover * _sequence(p.n_id, p.n_scid, p.slot, symbol)[index]
+            )[own]
+    sent[: p.first_symbol] = sent[p.first_symbol + p.n_symbols :] = 0
+    for rb in p.skip_rb:
+        sent[:, 12 * (rb - p.first_rb) :][:, :12] = 0
+    return sent
+
+
+class Cell:
+    """One slot of a carrier of `n_rb` RB behind Rayleigh paths. `send` adds an allocation to `signal`."""
+
+    def __init__(self, seed=0, n_rb=24, rx=2, tx=2, snr_db=20, doppler_hz=50.0, stretch=1.0, levels=4):
+        self.rng, self.tx, self.levels = np.random.default_rng(seed), tx, levels
+        times = np.arange(14) * 0.5e-3 / 14
+        steering = np.exp(-2j * np.pi * 30e3 * np.outer(np.arange(12 * n_rb), DELAYS_S * stretch))
+        self.time_cov = j0(2 * np.pi * doppler_hz * (times[:, None] - times))
+        self.paths = steering * np.sqrt(POWERS / POWERS.sum())
+        self.channel = self.fading(rx)
+        self.noise_var = 10 ** (-snr_db / 10)
+        self.noise = np.sqrt(self.noise_var) * normal(self.rng, 14, 12 * n_rb, rx)
+        self.signal = np.zeros_like(self.noise)
+
+    def fading(self, rx):
+        gains = normal(self.rng, 14, len(POWERS), rx, self.tx)
+        return np.einsum("ta,kp,aprx->tkrx", root(self.time_cov), self.paths, gains, optimize=True)
+
+    def send(self, p, gain=1.0, channel=None, shift=0):
+        """The true channel on the allocation's span. `shift` moves its PRGs' borders down by so many RB."""
+        band = slice(12 * p.first_rb, 12 * (p.first_rb + p.n_rb))
+        prgs = (np.arange(p.n_rb) + p.first_rb - p.reference_rb + shift) // (
+            999 if p.prg_rb == "wideband" else p.prg_rb
+        )
+        precoders = np.array([haar("U", self.tx, self.rng)[:, : p.layers] for _ in range(prgs[-1] + 1)])
+        truth = gain * (self.channel if channel is None else channel)[:, band] @ precoders[prgs.repeat(12)]
+        self.signal[:, band] += np.einsum("tkrl,tkl->tkr", truth, layers_sent(self.rng, p, self.levels))
+        return truth
+
+    def fill(self, cells, gain=1.0):
+        """Other traffic, as QPSK from the first antenna."""
+        values = self.channel[..., 0] * qam(self.rng, self.signal.shape[:2], 2)[..., None]
+        self.signal[cells] += gain * values[cells]
+
+    def grid(self, p=None):
+        """The received carrier, or an allocation's span of it."""
+        grid = (self.signal + self.noise).astype(np.complex64)
+        return grid if p is None else grid[:, 12 * p.first_rb : 12 * (p.first_rb + p.n_rb)]

@@ -19,20 +19,23 @@ _EXPORTS = {
     "finder": ("PdschFinder",),
     "frame": ("Frame",),
     "links": ("ZmqSink", "ZmqSource"),
+    "nr.allocation": ("dci_ports", "sliv_symbols", "type0_rb", "type1_rb"),
     "nr.dmrs": ("dmrs_positions",),
-    "receiver.slot_estimation": ("estimate_pdsch",),
     "nr.pdsch": ("Pdsch",),
+    "nr.rate_matching": ("csi_rs_cells", "ptrs_cells", "ssb_cells"),
     "nr.reserved": ("Reserved",),
     "nr.schedule": ("Grant", "Schedule"),
     "ofdm": ("CarrierDemodulator", "OfdmDemodulator", "OfdmModulator"),
     "probes": ("EvmProbe", "MseProbe"),
     "receiver.allocation_search": ("find_pdsch",),
+    "receiver.slot_estimation": ("estimate_pdsch",),
     "runtime.block": ("Block", "Sink", "Source"),
     "runtime.flowgraph": ("Flowgraph",),
     "runtime.params": ("param",),
     "selector": ("PdschSelector",),
     "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
     "sources": ("NrSource", "PaperSource"),
+    "storage.schedule_files": ("read_schedule",),
     "sync.estimation": ("estimate",),
     "sync.method_names": ("register_method",),
     "sync.prior": ("Prior",),
@@ -53,8 +56,10 @@ if TYPE_CHECKING:
     from prgsync.finder import PdschFinder
     from prgsync.frame import Frame
     from prgsync.links import ZmqSink, ZmqSource
+    from prgsync.nr.allocation import dci_ports, sliv_symbols, type0_rb, type1_rb
     from prgsync.nr.dmrs import dmrs_positions
     from prgsync.nr.pdsch import Pdsch
+    from prgsync.nr.rate_matching import csi_rs_cells, ptrs_cells, ssb_cells
     from prgsync.nr.reserved import Reserved
     from prgsync.nr.schedule import Grant, Schedule
     from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator, OfdmModulator
@@ -67,6 +72,7 @@ if TYPE_CHECKING:
     from prgsync.selector import PdschSelector
     from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
     from prgsync.sources import NrSource, PaperSource
+    from prgsync.storage.schedule_files import read_schedule
     from prgsync.sync.estimation import estimate
     from prgsync.sync.method_names import register_method
     from prgsync.sync.prior import Prior

@@ -26,12 +26,15 @@ from prgsync.receiver.dmrs_search import (
     likely_reference,
     likely_slot,
 )
-from prgsync.receiver.dmrs_survey import FALSE_ALARM, TINY, Survey, chance_ratio
+from prgsync.receiver.dmrs_survey import FALSE_ALARM, TINY, Survey, chance_ratio, energy
 from prgsync.receiver.segmentation import holds, runs
 
 _FAINT = 0.3  # A symbol or RB whose DM-RS stand out less than this share of the others' may have none.
+_FILLED = 0.1  # Another signal has at least this share of the DM-RS's energy, and more on few RBs.
+_FLAT = 3.0  # Too few pilots for a test count as DM-RS if flat channels explain this many times the rest.
 _GAP = 4.0  # The cost in nats of each end of a gap in the DM-RS.
 _MOST_CORRECTIONS = 6
+_UNRELATED = 0.3  # Below this correlation, two DM-RS symbols say little of the channel between them.
 
 
 class Finding(NamedTuple):
@@ -64,8 +67,8 @@ class Review:
     doubt: float = 0.0
 
 
-def review(blocks: NDArray[np.complex64], stated: Survey) -> Review:
-    """Check the allocation of a survey. `blocks` are those that it was made from."""
+def review(blocks: NDArray[np.complex64], stated: Survey, own_data: bool) -> Review:
+    """Check the allocation of a survey of `blocks`. `own_data` says that no unseen user adds to the data."""
     survey, findings = stated, list[Finding]()
     checks: tuple[Callable[[Survey], Correction | None], ...] = (
         lambda survey: _sequence(blocks, survey),
@@ -80,7 +83,8 @@ def review(blocks: NDArray[np.complex64], stated: Survey) -> Review:
         findings.append(correction[1])
     pdsch = survey.pdsch
     others, absent = shown_ports(survey)
-    if survey.clarity[0] < 1 and not others:
+    excess, rough = _excess(survey)
+    if survey.clarity[0] < 1 and not others and excess.sum() < _FLAT * rough.sum():
         return Review(survey, Prgs.of(pdsch), findings, silent=True)
     fewest = 1 + max(map(survey.group_of, (*pdsch.layer_ports, *others)))
     if others or absent:
@@ -95,7 +99,10 @@ def review(blocks: NDArray[np.complex64], stated: Survey) -> Review:
             f"the slot has cdm_groups={groups}, not {stated.pdsch.cdm_groups}; the estimate follows the slot"
         )
         findings.append(Finding("cdm_groups", message))
-    return Review(survey, _prgs(survey, findings), findings, tuple(others), doubt=_boost(survey, findings))
+    _speed(survey, findings)
+    return Review(
+        survey, _prgs(survey, findings), findings, tuple(others), doubt=own_data and _boost(survey, findings)
+    )
 
 
 def _excess(survey: Survey) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -128,9 +135,18 @@ def _with_symbols(pdsch: Pdsch, symbols: tuple[int, ...], **changes: Any) -> Pds
         return None
 
 
+def _rivalled(blocks: NDArray[Any], survey: Survey) -> bool:
+    """Whether the other n_scid shows far more. Its sequence can agree with the stated one by a third."""
+    excess, rough = _excess(survey)
+    if excess.sum() > rough.sum():
+        return False
+    rival = _excess(Survey(blocks, survey.pdsch.replace(n_scid=1 - survey.pdsch.n_scid)))[0].sum()
+    return bool(rival > excess.sum() / _FAINT)
+
+
 def _sequence(blocks: NDArray[Any], survey: Survey) -> Correction | None:
     """Where the stated DM-RS are absent, look for those of other symbols, scramblings or slots."""
-    if survey.clarity[0] >= 1 or survey.energies.max() < TINY:
+    if survey.energies.max() < TINY or (survey.clarity[0] >= 1 and not _rivalled(blocks, survey)):
         return None
     pdsch, span = survey.pdsch, range(survey.pdsch.first_rb, survey.pdsch.first_rb + survey.pdsch.n_rb)
     usual = [Scrambling(t, s, r) for t in (1, 2) for s in (0, 1) for r in {0, pdsch.reference_rb}]
@@ -217,15 +233,17 @@ def _is_gap(survey: Survey, excess: Any, rough: Any, present: NDArray[np.bool_],
     if signal > max(doubt, _FAINT * rough[:, where].sum()):
         return False
     limit = 1.3 * chance_ratio(count * width, count * present.sum(), FALSE_ALARM / len(present))
-    if rough[:, where].mean() > limit * rough[:, present].mean():
+    level = _FILLED * (1 + 4 / width) * excess[:, present].mean()  # A fade is steep, and so rough, too.
+    if rough[:, where].mean() > max(limit * rough[:, present].mean(), level):
         return True
     # The PRGs' powers follow about a gamma distribution, whose shape says how deep one can fade.
     powers = excess.sum(axis=0)
     usual, left = powers[present].mean(), (max(signal, 0) + doubt / 2) / width
-    shape = float(np.clip(usual**2 / (powers[present].var() + TINY**1.5), 1, 4))
+    shape = float(np.clip(0.6 * usual**2 / (powers[present].var() + TINY**1.5), 1, 4))
     chance = (shape * left / usual) ** shape / math.gamma(shape + 1)
+    prgs = width * RB_SUBCARRIERS / min(survey.pdsch.prg[1], 4 * RB_SUBCARRIERS)
     beside = powers[max(where.start - 1, 0) : where.stop + 1].max()
-    return bool(beside > 10 * left and len(present) * chance ** min(width / 2, 2) < FALSE_ALARM)
+    return bool(beside > 10 * left and len(present) * chance ** min(prgs, 2) < FALSE_ALARM)
 
 
 def _ports(
@@ -305,3 +323,19 @@ def _boost(survey: Survey, findings: list[Finding]) -> float:
     )
     findings.append(Finding("dmrs_boost_db", message))
     return (amplitude / 10 ** (boost / 20) - 1) ** 2
+
+
+def _speed(survey: Survey, findings: list[Finding]) -> None:
+    """Two DM-RS positions cannot tell the Doppler spectrum, which decides the error once they differ much."""
+    own = list(survey.pdsch.layer_ports)
+    if len(survey.means) != 2 or survey.rx * len(own) < 4:
+        return
+    first, second = survey.means[:, :, own]
+    noise = survey.noise * first.size
+    power = np.sqrt(energy(first) * energy(second)) - noise
+    if power > 5 * noise and abs(np.vdot(first, second)) < _UNRELATED * power:
+        message = (
+            "the channel changes too fast for two DM-RS positions, so error_var holds only for the classical "
+            "Doppler spectrum; a third position in dmrs_symbols would tell"
+        )
+        findings.append(Finding("doppler", message))

@@ -18,8 +18,9 @@ from prgsync.receiver.dmrs_search import DmrsSearch, Scrambling, Sighting, likel
 from prgsync.receiver.dmrs_survey import TINY, Survey, energy, levelled_blocks
 from prgsync.receiver.segmentation import holds, trait_runs
 
-_NEW_USER = 9.0  # The nats by which a change of ports, CDM groups or length must explain the RBs better.
-_PER_RB = 7.0  # The most that one RB says about a cell's being occupied, since the model is rough.
+_NEW_USER = 8.0  # The nats by which a change of ports, CDM groups or length must explain the RBs better.
+_PER_RB = 18.0  # The most that one RB says about a cell's being occupied, since the model is rough.
+_FAINT = 1.5  # A run with fewer nats than this in each RB and symbol must show a channel that lasts.
 _SURE = 25.0  # A run that scores less must also show a channel that lasts, and data.
 _LASTING = 0.8  # The least correlation of such a run's channel between its DM-RS symbols.
 _LEFT_OVER = 0.25  # Cells that others use, as CSI-RS does, leave about this share of the energy.
@@ -123,6 +124,8 @@ def _parts(blocks: NDArray[Any], rb: range, cell: Pdsch, sighting: Sighting) -> 
     symbols, later = _symbol_evidence(survey), np.arange(sighting.symbols[-1] + 1, SYMBOLS)
     if sighting.evidence[:, lead].sum() < _SURE and not _plausible(survey, symbols):
         return
+    if sighting.evidence[:, lead].mean() < _FAINT * len(sighting.symbols) and not _lasts(survey):
+        return
     ports = port_evidence(survey)
     ports = np.minimum(ports, 2 + sighting.evidence[:, [survey.group_of(p) for p in range(ports.shape[1])]])
     ending = np.minimum.accumulate(symbols[later], axis=0).T
@@ -172,6 +175,15 @@ def _group_evidence(survey: Survey, symbols: NDArray[Any]) -> NDArray[Any]:
     return _occupancy(energies, survey.noise, full[:, None], survey.pilots[:, 0, 0, 0].size)
 
 
+def _lasts(survey: Survey) -> bool:
+    """Whether faint DM-RS on many RBs show much the same channel at neighbouring positions."""
+    own = [port for port in range(survey.means.shape[2]) if survey.group_of(port) in survey.groups]
+    rows = survey.means[:, :, own].reshape(len(survey.means), -1)
+    signal = energy(rows) / len(rows) - survey.noise * rows.shape[1]
+    together = np.mean(abs(np.sum(rows[1:] * rows[:-1].conj(), axis=1))) if len(rows) > 1 else np.inf
+    return bool(together > max(_LASTING / 2 * signal, 2 * energy(rows) / rows.size * np.sqrt(rows.shape[1])))
+
+
 def _plausible(survey: Survey, symbols: NDArray[Any]) -> bool:
     """Whether a few RBs that look like DM-RS have one channel on all their symbols, and data beside."""
     covariance, sent = survey.symbol_covariance, survey.pdsch.dmrs_symbols
@@ -184,7 +196,9 @@ def _plausible(survey: Survey, symbols: NDArray[Any]) -> bool:
 def _first_symbol(survey: Survey, symbols: NDArray[Any], where: slice) -> int:
     """The earliest symbol from which every RB is filled, and with no control channel."""
     first = survey.pdsch.dmrs_symbols[0]
-    while first and holds(symbols[first - 1], _PER_RB).all() and not _holds_control(survey, first - 1, where):
+    while (
+        first and holds(symbols[first - 1], _NEW_USER).all() and not _holds_control(survey, first - 1, where)
+    ):
         first -= 1
     return first
 

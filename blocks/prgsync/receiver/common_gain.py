@@ -23,8 +23,10 @@ _FAST = 0.15  # With this share of the channel changing on its own, no gain is c
 _CLEAR_SNR = 25.0  # From here on a fault can matter that the DM-RS alone do not show.
 _MATTERS = 0.01  # Of the noise variance: a tenth of a usual estimate's error.
 _LEAST = 1e-6  # A change below -60 dB is left alone.
+_SPILL = 0.3  # The share of the channel's own change that the rough channel lets into the data's readings.
 _UNSTATED = 0.03  # How far CSI-RS that are not stated move the log amplitude of a symbol.
 _EDGE_DB = 2.0  # A jump in energy between two data symbols that no reserved cells explain.
+_SLOW = 0.003  # The change per symbol that is assumed where one DM-RS position shows none.
 _UNKNOWN = 1e3
 _TIMES = np.arange(SYMBOLS)
 _LAGS = _TIMES[:, None] - _TIMES
@@ -63,6 +65,7 @@ def _read_pilots(survey: Survey) -> _Pilots | None:
     if power < 2 * noise or rest > _FAST * power or abs(gains).min() < 1e-3:
         return None
     rate = np.sqrt((rest + noise / np.sqrt(rows.shape[1])) / power / max(np.var(times), 1))
+    rate = rate if len(times) > 1 else _SLOW
     pilots = survey.pilots.shape[4] * len(survey.pilots) / len(times) * pdsch.dmrs_amplitude**2
     variance = max(noise, survey.noise) / (power * rows.shape[1] * abs(gains).min() ** 2) + 1e-8
     return _Pilots(
@@ -93,14 +96,21 @@ def _models() -> tuple[list[str], NDArray[np.float64], NDArray[np.float64]]:
 
 
 def _posteriors(base: NDArray[Any], readings: NDArray[Any], noise: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-    """Each model's log-probability, and its mean and variance (model, 2, 14), for readings (2, 14)."""
+    """Each model's log-probability, mean (model, 2, 14) and covariance, for readings (2, 14)."""
     _, kernels, priors = _models()
     kernels = kernels + base
     inverse = np.linalg.inv(kernels + noise)
     weights = (inverse @ readings[..., None])[..., 0]
     fits = np.linalg.slogdet(inverse)[1] - np.sum(weights * readings, axis=2)
-    variances = np.einsum("mptt->mpt", kernels) - np.sum(kernels @ inverse * kernels, axis=3)
-    return priors + fits.sum(axis=1) / 2, (kernels @ weights[..., None])[..., 0], variances.clip(0)
+    means = (kernels @ weights[..., None])[..., 0]
+    return priors + fits.sum(axis=1) / 2, means, kernels @ inverse @ noise
+
+
+def _unmodelled(at: NDArray[np.int64]) -> NDArray[np.float64]:
+    """(14, 14): takes from a gain the line through its values at the DM-RS, which the estimator finds."""
+    through = np.zeros((SYMBOLS, SYMBOLS))
+    through[:, at] = np.vander(_TIMES, min(len(at), 2)) @ np.linalg.pinv(np.vander(at, min(len(at), 2)))
+    return np.eye(SYMBOLS) - through
 
 
 def _suspicious(pilots: _Pilots, entries: int) -> bool:
@@ -118,6 +128,7 @@ def common_gain(survey: Survey, use_data: bool) -> Gain | None:
     if pilots is None or not _suspicious(pilots, entries):
         return _edges(survey, energies)
     logs, variances = read_data(survey, pilots.times, pilots.gains) if use_data else _nothing_read()
+    variances += (_SPILL * pilots.rate**2 * np.var(pilots.times)) ** 2
     _add_energies(survey, energies, logs, variances)
     data, at = np.isfinite(variances), np.floor(pilots.times).astype(int)
     logs[at] = np.log(abs(pilots.gains)) + 1j * np.unwrap(np.angle(pilots.gains))
@@ -133,19 +144,26 @@ def common_gain(survey: Survey, use_data: bool) -> Gain | None:
     base[1] += np.outer(_TIMES, _TIMES) * 0.3**2 * (len(at) > 1)
     scores, means, spreads = _posteriors(base, np.array([logs.real, logs.imag]), noise)
     names = np.array(_models()[0])
+    scores[1:][names[1:] == "fading"] -= 2 * np.log(entries)  # Many entries rarely fade as one.
     usual = (names == "fading") | ((names == "offset") & (len(at) > 1))
-    weights, nearest = np.exp(scores - scores.max()), np.flatnonzero(usual)[scores[usual].argmax()]
+    weights, beyond = np.exp(scores - scores.max()), _unmodelled(at)
     weights /= weights.sum()
     mean = np.tensordot(weights, means, 1)
-    doubts = np.tensordot(weights, spreads + (means - mean) ** 2, 1).sum(axis=0)
-    change = np.sum((mean - means[0 if len(at) == 1 else nearest]) ** 2, axis=0) + doubts
+    scatter = np.einsum("m,mps,mpt->st", weights, means - mean, means - mean)
+    doubts = np.diag(beyond @ (np.tensordot(weights, spreads, 1).sum(axis=0) + scatter) @ beyond.T).clip(0)
+    change = np.sum((mean @ beyond.T) ** 2, axis=0) + doubts
     matters = change[pdsch.symbols].mean() > max(_MATTERS / pilots.snr, _LEAST)
-    if weights[usual].sum() > np.exp(-_FOLLOW) or not matters:
+    if (weights[usual].sum() > np.exp(-_FOLLOW) and len(at) > 1) or not matters:
         return _edges(survey, energies)
     values, cause = np.exp(mean[0] + 1j * mean[1]), str(names[weights.argmax()])
     # One DM-RS symbol cannot show a carrier offset, but that is no fault.
     if weights[usual | (names == "offset")].sum() > np.exp(-_WARN):
-        return Gain(values, doubts, None, "")
+        edges = _edges(survey, energies / abs(values) ** 2)
+        return (
+            edges._replace(values=values, doubts=doubts + edges.doubts)
+            if edges
+            else Gain(values, doubts, None, "")
+        )
     if cause == "phase_noise":
         return Gain(
             values, doubts, cause, "the phase jumps from symbol to symbol, as with phase noise; " + _FOLLOWED
@@ -208,7 +226,9 @@ def _edges(survey: Survey, energies: NDArray[Any]) -> Gain | None:
     first, last = min(first, sent[0]), max(last, sent[-1])
     odd = [symbol for symbol in pdsch.symbols if not first <= symbol <= last]
     ratios = np.sqrt(energies / np.median(energies[first : last + 1]))
-    doubts = np.where(np.isin(_TIMES, odd), (1 - ratios) ** 2, 0).clip(0, 1)
+    # On an empty symbol nothing was sent, and the channel that the estimate continues is the true one.
+    filled = np.isin(_TIMES, odd) & (abs(energies / survey.noise - 1) > 0.2) & (ratios > 0.1)
+    doubts = np.where(filled, (1 - ratios) ** 2, 0).clip(0, 1)
     message = (
         f"symbol {ranges(odd)} has another power than the rest: either the allocation has "
         f"first_symbol={first} and n_symbols={last + 1 - first}, or the gain steps"

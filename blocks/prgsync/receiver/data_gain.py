@@ -20,8 +20,9 @@ _MOST_RB = 32
 _CENTRE = slice(2, 10)  # The subcarriers of an RB where a straight line fits its channel best.
 _WIDE = 12  # RBs from which their centres alone give enough cells.
 _LOCKED = 0.4  # Of the distance to the nearest points that a uniform cloud has. Other QAM has over 0.6.
-_PLAIN = 16.0  # A mean fourth power counts when its square is this many times its variance.
-_DECISIONS = 4
+_PROMISING = 0.7  # The same, for a first guess of the gain.
+_PLAIN = 9.0  # A mean fourth power counts when its square is this many times its variance.
+_DECISIONS, _ATTEMPTS = 4, 3
 
 
 @cache
@@ -36,7 +37,7 @@ def _line_fit(dmrs_type: int) -> NDArray[np.complex64]:
 
 
 def _equalized(survey: Survey, times: NDArray[Any], gains: NDArray[Any], symbols: list[int]) -> NDArray[Any]:
-    """The clearer half of the sampled layers (symbol, sample), times the common gain of their symbol."""
+    """The clearer of the sampled layers (symbol, sample), times the common gain of their symbol."""
     pdsch, count = survey.pdsch, len(survey.rb)
     chosen = np.linspace(0, count - 1, min(count, _MOST_RB)).astype(int)
     tones = _CENTRE if count >= _WIDE else slice(None)
@@ -52,7 +53,7 @@ def _equalized(survey: Survey, times: NDArray[Any], gains: NDArray[Any], symbols
     weights = np.array([np.interp(symbols, times, row) for row in np.eye(len(times))])
     layers = (np.tensordot(weights.T, inverse @ adjoint, 1) @ cells[..., None]).reshape(len(symbols), -1)
     spread = np.einsum("pbkll->bkl", inverse).real.ravel()
-    return layers[:, spread <= np.median(spread)]
+    return layers[:, spread <= 1.5 * np.median(spread)]
 
 
 def _decided(points: NDArray[Any], modulation: str) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -75,33 +76,62 @@ def read_data(survey: Survey, times: NDArray[Any], gains: NDArray[Any]) -> tuple
         return logs, variances
     expected = np.interp(symbols, times, np.unwrap(np.angle(gains)))
     points = _equalized(survey, times, gains, symbols) * np.exp(-1j * expected)[:, None]
-    sizes = np.sqrt(np.mean(abs(points) ** 2, axis=1)) + TINY
-    points, count = points / sizes[:, None], points.shape[1]
-    fourth = -((points * points) ** 2)
-    mean = fourth.mean(axis=1)
-    scatter = np.mean((fourth * np.exp(-1j * np.angle(mean))[:, None]).imag ** 2, axis=1) / count
-    plain = abs(mean) ** 2 > _PLAIN * (np.var(fourth, axis=1) / count + TINY)
-    if plain.sum() < 2:
-        return logs, variances
-    known, turns = np.array(symbols)[plain], np.unwrap(np.angle(mean[plain])) / 4
+    rough, scatter = _fourth_power(points)
+    fine, distance = _by_decisions(points, np.array(symbols), rough)
+    locked, count = np.isfinite(distance), points.shape[1]
+    logs[symbols] = np.where(locked, fine, rough) + 1j * expected
+    # Half as much again as right decisions give, for wrong ones and the rough channel.
+    variances[:, symbols] = 0.75 * distance / count + 1e-8
+    variances[1, symbols] = np.where(locked, variances[1, symbols], scatter + 1e-8)
     # Next to the DM-RS the turn is known, which settles the quarter turns, and the eighths of turned QPSK.
-    beside = np.argsort(abs(known[:, None] - times).min(axis=1), kind="stable")[:3]
-    offset = np.round(np.median(turns[beside]) / (np.pi / 4)) * np.pi / 4
-    phases = np.interp(symbols, known, turns)
-    points *= np.exp(-1j * phases)[:, None]
-    logs[symbols] = np.log(sizes) + 1j * (expected + phases - offset)
-    variances[1, known] = (scatter / (16 * abs(mean) ** 2 + TINY))[plain] + 1e-8
-    for modulation in list(BITS_PER_SYMBOL)[:4]:
-        nearest, distance = _decided(points, modulation)
-        if np.sort(distance)[len(symbols) // 4] < 1.5 * _LOCKED:
-            factors = np.ones(len(symbols), complex)
-            for _ in range(_DECISIONS):
-                factors = np.sum(points * nearest.conj(), axis=1) / np.sum(abs(nearest) ** 2, axis=1) + TINY
-                nearest, distance = _decided(points / factors[:, None], modulation)
-            if (locked := distance < _LOCKED).sum() > len(symbols) // 4:
-                where = np.array(symbols)[locked]
-                logs[where] += np.log(factors[locked])
-                # Half as much again as right decisions give, for wrong ones and the rough channel.
-                variances[:, where] = distance[locked] * levels(modulation)[1] ** 2 / 8 / count + 1e-8
-                break
+    known = np.flatnonzero(np.isfinite(variances[1, symbols]))
+    if len(known):
+        turns = np.unwrap((logs[symbols].imag - expected)[known], period=np.pi / 2)
+        beside = np.argsort(abs(np.array(symbols)[known, None] - times).min(axis=1), kind="stable")[:3]
+        turns -= np.round(np.median(turns[beside]) / (np.pi / 4)) * np.pi / 4
+        logs.imag[np.array(symbols)[known]] = expected[known] + turns
     return logs, variances
+
+
+def _fourth_power(points: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """Each row's log gain from its power and its mean fourth power, and the variance of that phase."""
+    sizes = np.sqrt(np.mean(abs(points) ** 2, axis=1)) + TINY
+    fourth = -(((points / sizes[:, None]) ** 2) ** 2)
+    mean = fourth.mean(axis=1)
+    scatter = np.mean((fourth * np.exp(-1j * np.angle(mean))[:, None]).imag ** 2, axis=1) / points.shape[1]
+    plain = abs(mean) ** 2 > _PLAIN * (np.var(fourth, axis=1) / points.shape[1] + TINY)
+    return np.log(sizes) + 1j * np.angle(mean) / 4, np.where(
+        plain, scatter / (16 * abs(mean) ** 2 + TINY), np.inf
+    )
+
+
+def _by_decisions(
+    points: NDArray[Any], symbols: NDArray[Any], rough: NDArray[Any]
+) -> tuple[NDArray[Any], ...]:
+    """Each row's log gain, and its mean squared distance to the constellation: inf where it fits none."""
+    fine, distances = np.zeros(len(points), complex), np.full(len(points), np.inf)
+    for modulation in list(BITS_PER_SYMBOL)[:4]:
+        starts = [_decided(points / np.exp(start)[:, None], modulation)[1] for start in (fine, rough)]
+        if np.sort(np.minimum(*starts))[1] > _PROMISING:
+            continue
+        start, left = np.where(starts[0] < starts[1], 0, rough), np.arange(len(points))
+        for _ in range(_ATTEMPTS):
+            factors = np.exp(start)
+            for _ in range(_DECISIONS):
+                nearest, distance = _decided(points[left] / factors[:, None], modulation)
+                factors = (
+                    np.sum(points[left] * nearest.conj(), axis=1) / np.sum(abs(nearest) ** 2, axis=1) + TINY
+                )
+            locked = distance < _LOCKED
+            fine[left[locked]] = np.log(factors[locked])
+            distances[left[locked]] = distance[locked] * levels(modulation)[1] ** 2 / 6
+            left, done = left[~locked], np.flatnonzero(np.isfinite(distances))
+            if not locked.any() or not len(left):
+                break
+            start = fine[
+                done[abs(symbols[left, None] - symbols[done]).argmin(axis=1)]
+            ]  # The nearest locked one.
+        if len(left) < len(points) / 2:
+            break
+        fine[:], distances[:] = 0, np.inf
+    return fine, distances

@@ -11,7 +11,7 @@ from prgsync.receiver.dmrs_survey import TINY, Survey, chance_ratio, diversity, 
 _NEARBY = 5  # RBs over which a valley is averaged.
 _LEVELS = (1.0, 0.0), (0.1, -1.0), (0.01, -2.5)  # A layer's power against the strongest, and its log-prior.
 _LEAST_SNR = 1.5  # Of a peak that counts as a port in one RB.
-_PER_RB = 8.0  # The most that one RB says, in nats.
+_PER_RB = 18.0  # The most that one RB says, in nats.
 _ROUNDING = 1e-5  # Of the strongest port's energy; 16-bit samples and rounded precoders leave less.
 _SILENT = 10**-2.7  # Of the strongest layer's power. Even eigen-beamforming sends no layer this weak.
 _PAIR_LEAK = 0.03  # Between the time covers of one symbol pair, under a carrier offset of 5% of the spacing.
@@ -53,7 +53,11 @@ def shown_ports(survey: Survey) -> tuple[list[int], list[int]]:
     stated, positions = list(survey.pdsch.layer_ports), len(survey.peaks)
     rows = survey.means[:, :, stated].reshape(positions, -1)
     steady = np.linalg.eigh(rows @ rows.conj().T)[1][:, -1].conj()
-    count = len(survey.rb) * diversity(survey.peaks, survey.valleys, (0, 1))
+    # Data in a CDM group fades with the channel, so a few strong RBs may be all that counts.
+    sizes = energy(survey.valleys, (0, 3)) + energy(survey.peaks, (0, 3)).astype(float) + TINY
+    blocks = np.minimum(len(sizes), 1.25 * sizes.sum(axis=0) ** 2 / np.sum(sizes**2, axis=0))
+    own_group = [survey.group_of(port) in survey.groups for port in range(len(blocks))]
+    count = np.where(own_group, len(sizes), blocks) * diversity(survey.peaks, survey.valleys, (0, 1))
     peaks, valleys = energy(survey.peaks, (0, 1, 3)), energy(survey.valleys, (0, 1, 3))
     floor = _time_leak(survey).sum(axis=0) + _ROUNDING * peaks.max() + TINY
     steady_peaks, steady_valleys = (

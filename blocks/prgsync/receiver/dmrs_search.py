@@ -33,6 +33,9 @@ _EDGE = 1.5  # The cost of each end of a run.
 _FADED = 0.1, -3.0  # An RB may have this share of the usual SNR, with this log-probability.
 _SNRS = 2.0, 200.0  # The range of s. Beyond the upper end, the channel is not flat enough in an RB.
 _COHERENT = 0.45  # Halfway between the `lag_products` of noise and of DM-RS, over their energy.
+_LIKELY_DELAY = 1.5  # What the expected delay adds to a rough score,
+_TELLING = 4.0  # and the score from which a delay is expected of the other scramblings too.
+_QPSK_DRIFT = {6: 0.1, 4: 0.3}  # By n: the log of the likelihood ratio's mean on QPSK, which should be 0.
 _TURNS = np.exp(2j * np.pi * np.arange(12) / 12)
 
 
@@ -66,11 +69,12 @@ def sequence_on(scrambling: Scrambling, n_id: int, slot: int, rb: range) -> NDAr
     return np.pad(values, ((0, 0), (max(below, 0), 0), (0, 0)))[:, max(-below, 0) :][:, : len(rb)]
 
 
-def coherent_stretches(pilots: NDArray[Any]) -> tuple[float, NDArray[np.bool_], complex]:
+def coherent_stretches(pilots: NDArray[Any], expected: complex) -> tuple[float, NDArray[np.bool_], complex]:
     """A quick look for DM-RS at any delay in descrambled `pilots` (symbol, RB, CDM group, rx, pilot).
 
     Returns a rough score, the most telling stretch of RBs on the symbols and CDM groups that seem to
-    hold DM-RS (symbol, RB, CDM group), and the sum of the `lag_products` there.
+    hold DM-RS (symbol, RB, CDM group), and the sum of the `lag_products` there. Faint DM-RS are
+    looked for near the `expected` phase of that sum.
     """
     size = pilots.shape[4]
     coherence = lag_products(pilots) / (energy(pilots, (3, 4)) * (size - 2) / size + TINY)
@@ -78,7 +82,10 @@ def coherent_stretches(pilots: NDArray[Any]) -> tuple[float, NDArray[np.bool_], 
     # Faint DM-RS on many RBs add up under a lower threshold.
     sums, starts, stops = best_stretch(np.stack([along - _COHERENT, (along - _COHERENT / 3) / 3]))
     ranked = np.sort(sums.reshape(2 * len(_TURNS), -1), axis=1)
-    best = np.unravel_index(ranked[:, -3:].sum(axis=1).argmax(), sums.shape[:2])
+    best = np.unravel_index(
+        (ranked[:, -3:].sum(axis=1) + np.tile(_LIKELY_DELAY * (expected * _TURNS).real, 2)).argmax(),
+        sums.shape[:2],
+    )
     places = np.arange(pilots.shape[1])
     chosen = (places >= starts[best][..., None]) & (places < stops[best][..., None])
     chosen = (chosen & (sums[best] >= 0.7 * sums[best].max())[..., None]).swapaxes(1, 2)
@@ -104,7 +111,15 @@ def dmrs_evidence(pilots: NDArray[Any], antennas: NDArray[Any], example: NDArray
             s = max(scale * snr * 2 / ports, _SNRS[0])
             ratio = -size * np.log1p(-np.minimum(share, 1) * (s / (1 + s))) - ports * np.log1p(s)
             cases.append(antennas * np.minimum(ratio, most) + prior)
-    return np.logaddexp.reduce(cases) - np.log(3)
+    return np.logaddexp.reduce(cases) - np.log(3) - _QPSK_DRIFT[size] / antennas
+
+
+def _emptiness(pilots: NDArray[Any], example: NDArray[np.bool_]) -> NDArray[Any]:
+    """Half the log-probability that DM-RS fade to the noise floor, on the cells that lie there; else 0."""
+    energies = energy(pilots, (3, 4))
+    floor = np.quantile(energies, 0.1) * (1 + 2 / np.sqrt(pilots[0, 0, 0].size))
+    depth = 3 * floor / (np.median(energies[example]) + TINY) if example.any() else 1.0
+    return (energies < 2 * floor + TINY) * min(pilots.shape[3], 2) / 2 * np.log(np.clip(depth, 1e-4, 1))
 
 
 def independent_antennas(blocks: NDArray[Any]) -> NDArray[Any]:
@@ -140,12 +155,15 @@ class DmrsSearch:
         self, blocks: NDArray[Any], rb: range, n_id: int, slot: int, scramblings: Iterable[Scrambling]
     ) -> None:
         self._evidence: dict[Scrambling, NDArray[np.float64]] = {}
-        antennas = independent_antennas(blocks)
+        antennas, common = independent_antennas(blocks), 0.0
         for each in scramblings:
             pilots = descrambled(blocks, each.dmrs_type, sequence_on(each, n_id, slot, rb))
-            _, example, turn = coherent_stretches(pilots)
-            pilots = without_delay(pilots, each.dmrs_type, mean_delay(turn, each.dmrs_type))
-            self._evidence[each] = dmrs_evidence(pilots, antennas, example)
+            expected = np.exp(-2j * np.pi * common * dmrs.cover_span(each.dmrs_type))
+            score, example, turn = coherent_stretches(pilots, expected)
+            delay = mean_delay(turn, each.dmrs_type)
+            common = delay if score > _TELLING else common
+            evidence = dmrs_evidence(without_delay(pilots, each.dmrs_type, delay), antennas, example)
+            self._evidence[each] = evidence + _emptiness(pilots, example)
 
     def exclude(self, symbols: range, where: slice) -> None:
         """Leave cells that have been explained out of later searches."""

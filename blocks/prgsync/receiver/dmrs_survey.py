@@ -92,6 +92,13 @@ def _projections(dmrs_type: int) -> NDArray[np.complex64]:
     return np.array(rows, np.complex64).T.copy()
 
 
+@cache
+def _beyond_lines() -> NDArray[np.complex64]:
+    """The two directions (pilot, 2) of DM-RS type 1 that a straight line on each cover code leaves."""
+    line = np.vander(np.arange(6.0), 2)
+    return np.linalg.svd(np.hstack([line, line * (-1.0) ** line[:, :1]]))[0][:, 4:].astype(np.complex64)
+
+
 @lru_cache(maxsize=256)
 def _sequence(pdsch: Pdsch) -> NDArray[np.complex64]:
     first_group = dmrs.cdm_group(pdsch) == 0
@@ -155,11 +162,25 @@ class Survey:
 
     @cached_property
     def noise(self) -> float:
-        """The noise variance from the quietest valley of the allocation's CDM groups; at high SNR, more."""
+        """The noise variance, from the quietest directions of the allocation's CDM groups.
+
+        Each also holds a little of the channels: least of all what no straight line explains, and
+        what differs between the positions.
+        """
         own = [port for port in range(self.valleys.shape[2]) if self.group_of(port) in self.groups]
-        by_port = np.mean(energy(self.valleys[:, :, own], 3), axis=(0, 1)) / self.rx
-        count = np.prod(self.valleys.shape[:2]) * self.rx
-        return float(by_port[by_port <= by_port.min() * chance_ratio(count, count, 1e-2)].mean()) + TINY
+        valleys = self.valleys[:, :, own]
+        parts = [valleys[:, :, n] for n in range(len(own))]
+        if self.pdsch.dmrs_type == 1:
+            parts.append(self.pilots[:, :, self.groups].reshape(-1, 6) @ _beyond_lines())
+        if len(valleys) > 1:
+            rows = self.means[:, :, own].reshape(len(valleys), -1)
+            parts.append(
+                np.linalg.eigh(rows @ rows.conj().T)[1][:, 0].conj() @ valleys.reshape(len(rows), -1)
+            )
+        counts = np.array([part.size for part in parts])
+        levels = np.array([np.vdot(part, part).real for part in parts]) / counts
+        alike = levels * (1 - 2 / np.sqrt(counts)) <= np.min(levels * (1 + 2 / np.sqrt(counts)))
+        return float(levels[alike] @ counts[alike] / counts[alike].sum()) + TINY
 
     @cached_property
     def symbol_covariance(self) -> NDArray[np.complex128]:
@@ -177,7 +198,7 @@ class Survey:
         pilots, size = self.pilots[:, :, self.groups], self.pilots.shape[4]
         own = list(self.pdsch.layer_ports)
         count = len(self.rb) * float(diversity(self.peaks[:, :, own], self.valleys[:, :, own]))
-        found, needed = 0.0, np.inf
+        found = 0.0
         for part in (pilots, pilots.sum(axis=0, keepdims=True)):
             even, odd = part[..., ::2].sum(axis=4), part[..., 1::2].sum(axis=4)
             covers = energy(np.stack([even + odd, even - odd]), (1, 2, 4)) / size
@@ -189,7 +210,8 @@ class Survey:
             limit = chance_ratio(samples * len(used), samples * others, FALSE_ALARM / 4)
             limit = max(limit, 1 + _LEAST_SNR * size * len(pilots) / len(part))
             found = max(found, (flat / len(used) / rough - 1) / (limit - 1))
-            needed = min(needed, (limit - 1) * len(part) / (size * len(pilots)))
+        cells = len(self.rb) * self.rx * len(own)
+        needed = (chance_ratio(cells, cells * (size - 2) / 2) - 1) / (size * len(pilots))
         return float(found), float(needed)
 
     def border_steps(self) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -206,6 +228,6 @@ class Survey:
 
     def border_limit(self, borders: int = 1, chance: float = FALSE_ALARM) -> float:
         """The ratio of `border_steps`, over so many borders, that shows a change of precoder."""
-        # Interference from one direction makes the antennas alike, and curvature adds up to a fifth.
+        # Interference from one direction makes the antennas alike, and curvature adds up to two fifths.
         count = 2 * borders * len(self.pilots) * len(self.groups) * min(self.rx, 2)
-        return 1.2 * chance_ratio(count, count * (self.pilots.shape[4] - 2) / 2, chance)
+        return 1.4 * chance_ratio(count, count * (self.pilots.shape[4] - 2) / 2, chance)

@@ -17,6 +17,7 @@ from prgsync.receiver.common_gain import common_gain
 from prgsync.receiver.dmrs_layout import Prgs
 from prgsync.receiver.dmrs_sounding import dmrs_problem
 from prgsync.receiver.dmrs_survey import TINY, Survey, chance_ratio, energy, levelled_blocks
+from prgsync.receiver.other_scrambling import other_power, without_other
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import NO_SIGNAL, Problem
 from prgsync.sync.tracking.memory import Memory
@@ -24,6 +25,7 @@ from prgsync.sync.tracking.memory import Memory
 _MORE_NOISE = 1.4  # A stated noise variance may be this much too low before `error_var` is 1.5 dB off.
 _RESOLVED = 1e-5  # Noise below this share of the signal cannot be told from the channel's fine detail,
 _RESOLVED_IN_RB = 1e-2  # nor below this share over the square of the RBs.
+_HARMLESS_SNR = 3e4  # Interference this far down is like the rounding of 16-bit samples.
 _STRONG = 3.0  # A slot this many times stronger than its noise shows its DM-RS on any RB.
 _FAINTEST = 0.05  # The SNR of a usable link in a fade.
 
@@ -83,7 +85,7 @@ class Repair:
             np.arange(0, self.pdsch.subcarriers, RB_SUBCARRIERS) + self.prgs.offset
         ) // problem.tile_width
         noisy = np.isin(tiles, problem.disturbed_prgs)
-        if noisy.any() and report["signal"]:
+        if noisy.any() and report["signal"] and problem.worst_snr < _HARMLESS_SNR:
             where = ranges((self.pdsch.first_rb + np.flatnonzero(noisy)).tolist())
             message = (
                 f"RB {where} hold interference, or DM-RS that are not this allocation's; they count less"
@@ -98,11 +100,11 @@ class Repair:
         if not self.changed and not lost:
             return error
         pdsch, sent = self.pdsch, dmrs.allocated_subcarriers(self.pdsch)
-        pilots = self.grid[list(pdsch.dmrs_symbols)][:, sent][:, dmrs.cover(pdsch)[0, sent].any(axis=1)]
-        sent_power = np.mean(np.sum(dmrs.cover(pdsch)[0, sent] ** 2, axis=1)) * sent.sum() / pilots.shape[1]
+        weights = np.sum(dmrs.cover(pdsch)[0] ** 2, axis=1)
+        received, sent_power = _pilot_power(self.grid, pdsch), weights[weights > 0].mean()
         if lost:  # All that arrived may be a channel that the stated DM-RS do not show.
-            pilots, sent_power = self.grid[pdsch.symbols][:, sent], pdsch.layers
-        power = max(np.mean(abs(pilots).astype(float) ** 2) - (self.noise_var or self.floor), 0) / sent_power
+            received, sent_power = _slot_power(self.grid, pdsch), pdsch.layers
+        power = max(received - (self.noise_var or self.floor), 0) / sent_power
         error = np.where(sent[cells[1]] & (not lost), error, np.maximum(error, power))
         error = error + power * self.doubts[cells[0], None]
         return error if self.gains is None else error * abs(self.gains[cells[0], None]) ** 2
@@ -120,7 +122,9 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
             f"DM-RS cells are spoiled, as by a spur or an impulse, and were interpolated: subcarrier {where}"
         )
         slot.findings.append(Finding("bad_cells", message))
-    shown = review(blocks, survey)
+    if share := other_power(survey):
+        blocks, survey = _remove_other_scrambling(slot, blocks, survey, share)
+    shown = review(blocks, survey, own_data=not slot.doubts.any())
     slot.pdsch, slot.prgs = shown.survey.pdsch, shown.prgs
     slot.findings += shown.findings
     slot.doubts += shown.doubt
@@ -130,12 +134,14 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
     if shown.silent:
         _explain_silence(slot, shown.survey, prior)
         return slot
-    if not shown.doubt and (gain := common_gain(shown.survey, use_data=not shown.other_ports)):
-        slot.gains, slot.doubts = gain.values, gain.doubts
+    if not shown.doubt and (
+        gain := common_gain(shown.survey, use_data=not shown.other_ports and not slot.doubts.any())
+    ):
+        slot.gains, slot.doubts = gain.values, slot.doubts + gain.doubts
         slot.grid = (slot.grid / gain.values[:, None, None]).astype(np.result_type(grid, np.complex64))
         slot.findings += [Finding(gain.cause, gain.message)] if gain.cause else []
     _remove_other_ports(slot, shown)
-    if noise_var is not None:
+    if noise_var is not None and not share:
         _check_noise(slot, shown.survey, noise_var, prior)
     return slot
 
@@ -143,9 +149,7 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
 def _explain_silence(slot: Repair, survey: Survey, prior: Prior | None) -> None:
     """A few faint pilots may well show nothing. Many would, and so would those of a strong signal."""
     pdsch, noise_var = slot.pdsch, slot.noise_var
-    power = float(
-        np.mean(abs(slot.grid[pdsch.symbols][:, dmrs.allocated_subcarriers(pdsch)]).astype(float) ** 2)
-    )
+    power = _slot_power(slot.grid, pdsch)
     rows = survey.blocks[pdsch.symbols].reshape(-1, survey.rx)
     spatial = np.linalg.eigvalsh(rows.conj().T @ rows / len(rows)) + TINY
     quietest = survey.energies.mean(axis=(0, 1)).min() / spatial.mean()
@@ -154,6 +158,37 @@ def _explain_silence(slot: Repair, survey: Survey, prior: Prior | None) -> None:
     strong = 0 < _STRONG * (noise_var or slot.floor) < power
     expected = _FAINTEST if prior is None or not noise_var else min(prior.power / noise_var / 6, _FAINTEST)
     slot.silence_is_odd = strong or not power or survey.clarity[1] < expected * pdsch.dmrs_amplitude**2
+    if strong and noise_var:  # Or the estimator would take all of it for the channel.
+        slot.floor, slot.noise_var = noise_var, None
+
+
+def _remove_other_scrambling(
+    slot: Repair, blocks: NDArray[Any], survey: Survey, share: float
+) -> tuple[NDArray[np.complex64], Survey]:
+    """Subtract a user with the other n_scid, unless it is the only one. Returns the new blocks and survey."""
+    pdsch = slot.pdsch
+    rival = Survey(blocks, pdsch.replace(n_scid=1 - pdsch.n_scid))
+    if rival.clarity[0] > survey.clarity[0] and not other_power(rival):
+        return blocks, survey
+    shared = without_other(slot.grid, survey, share)
+    if slot.noise_var is None:  # The subtraction takes some noise along.
+        slot.noise_var = shared.noise_share * _pilot_power(slot.grid, pdsch)
+    slot.grid, slot.doubts = shared.cleaned, slot.doubts + shared.doubt
+    message = f"another user shares the DM-RS with n_scid={1 - pdsch.n_scid}; the estimate is freed of it"
+    slot.findings.append(Finding("other_scrambling", message))
+    blocks = levelled_blocks(slot.grid, list(pdsch.dmrs_symbols))
+    return blocks, Survey(blocks, pdsch)
+
+
+def _slot_power(grid: NDArray[Any], pdsch: Pdsch) -> float:
+    """The mean energy of an allocated cell."""
+    return float(np.mean(abs(grid[dmrs.allocated_cells(pdsch)]).astype(float) ** 2))
+
+
+def _pilot_power(grid: NDArray[Any], pdsch: Pdsch) -> float:
+    """The mean energy of a cell that holds the allocation's DM-RS."""
+    cells = grid[list(pdsch.dmrs_symbols)][:, dmrs.cover(pdsch)[0].any(axis=1)]
+    return float(np.mean(abs(cells).astype(float) ** 2))
 
 
 def _remove_other_ports(slot: Repair, shown: Review) -> None:

@@ -163,6 +163,16 @@ class Problem:
         return np.flatnonzero([] if excess is None else excess > 1)
 
     @property
+    def worst_snr(self) -> float:
+        """The channel's power over the noise variance in the noisiest PRG."""
+        statistics = self._statistics
+        return (
+            statistics.power
+            / statistics.noise.mean()
+            / np.max(1 if statistics.excess is None else statistics.excess)
+        )
+
+    @property
     def tile_width(self) -> int:
         """The subcarriers of a PRG, or of a tile of a wideband one."""
         return self._sounding.tiling.prg[1]

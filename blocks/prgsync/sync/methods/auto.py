@@ -37,8 +37,9 @@ def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Sol
         held = paths is not None and search.try_known(paths)
         if not held:
             search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, leniency=3)
-            # A disturbed PRG breaks the first alignment, which takes further rounds to mend.
-            for done in range(refinements + 2 if refinements and model.sites.is_disturbed else refinements):
+            # A disturbed or empty PRG breaks the first alignment, which takes further rounds to mend.
+            broken = model.sites.is_disturbed or len(model.sites.tiling.unseen)
+            for done in range(refinements + 2 if refinements and broken else refinements):
                 search.refine(first=not done)
         if paths is not None:
             paths.observe(model, search.blend.best, held)
