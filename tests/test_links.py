@@ -39,7 +39,7 @@ def test_an_absent_peer_stops_the_run_with_its_address():
 @pytest.mark.parametrize("transport", ["zmq", "direct"])
 @pytest.mark.parametrize("side", ["source", "sink"])
 def test_a_waiting_block_can_be_stopped_and_leaves_no_file(side, transport, tmp_path_factory, monkeypatch):
-    monkeypatch.setattr("prgsync.wire.links.link.NOTICE_S", 0)
+    monkeypatch.setattr("prgsync.wire.transport.link.NOTICE_S", 0)
     path = tmp_path_factory.mktemp("s") / "link"
     chain = (
         (ZmqSource(f"@ipc://{path}"), CollectSink())

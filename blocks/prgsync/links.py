@@ -9,7 +9,7 @@ import numpy as np
 from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire.links import PATTERNS, TIMEOUT_S, Link, Receiver, Sender
+from prgsync.wire.transport import PATTERNS, TIMEOUT_S, Link, Receiver, Sender
 
 _L = TypeVar("_L", bound=Link)
 _PATTERN = "Socket pattern, the same at both ends"

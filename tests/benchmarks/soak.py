@@ -15,8 +15,8 @@ import time
 import numpy as np
 
 from prgsync import Frame
-from prgsync.wire.links import Receiver, Sender
-from prgsync.wire.links.relay import relay_stream
+from prgsync.wire.transport import Receiver, Sender
+from prgsync.wire.transport.relay import relay_stream
 
 RELAYS = 2
 FIRST_SEQ = 2**32 - 500

@@ -25,7 +25,7 @@ from prgsync import (
 from prgsync.sync.method_names import method_names
 from prgsync.wire import codec
 from prgsync.wire import pmt as our_pmt
-from prgsync.wire.links import Sender
+from prgsync.wire.transport import Sender
 from radio import Foreign, chain, gr, pmt
 
 zeromq, bridge = need("gnuradio.zeromq"), need("prgsync.bridges.gnuradio")

@@ -13,7 +13,7 @@ from prgsync import CollectSink, Flowgraph, MseProbe, NrChannel, NrSource, Pdsch
 from prgsync.runtime.params import REQUIRED
 from prgsync.runtime.registry import block_classes
 from prgsync.runtime.scripts import shipped_folder
-from prgsync.wire.links import Receiver, Sender
+from prgsync.wire.transport import Receiver, Sender
 from radio import grcc, python, user_environment
 from stored_files import read
 

@@ -234,7 +234,7 @@ def test_what_cannot_be_read_safely_is_an_error(bench, messages, tags, message):
 
 
 def test_an_oversized_message_is_no_end_of_stream(bench, monkeypatch):
-    monkeypatch.setattr("prgsync.wire.links.link.MAX_MESSAGE_BYTES", 1000)
+    monkeypatch.setattr("prgsync.wire.transport.link.MAX_MESSAGE_BYTES", 1000)
     with pytest.raises(LinkError, match="cut off the sender for a message over"):
         list(bench.fed([raw(0, 10), raw(0, 1000)]).work())
 

@@ -12,7 +12,7 @@ from linked import ANY_PORT, PATIENCE_S, Program, background, bare, command, fre
 from prgsync import Frame, LinkError
 from prgsync.cli.main import main
 from prgsync.wire import codec, pmt
-from prgsync.wire.links import Receiver, Sender
+from prgsync.wire.transport import Receiver, Sender
 
 ROOT = Path(__file__).parents[2]
 WAIT = {"timeout_s": PATIENCE_S}

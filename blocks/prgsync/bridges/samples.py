@@ -13,9 +13,9 @@ from prgsync.errors import InputError, LinkError, whole_number
 from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire.links import PATTERNS, TIMEOUT_S, Interrupted, Link, parse_endpoint
 from prgsync.wire.sample_streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
 from prgsync.wire.tags import Tag
+from prgsync.wire.transport import PATTERNS, TIMEOUT_S, Interrupted, Link, parse_endpoint
 
 log = logging.getLogger("prgsync")
 

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from prgsync.errors import InputError
-from prgsync.wire.links import PATTERNS, parse_endpoint
+from prgsync.wire.transport import PATTERNS, parse_endpoint
 
 SIDES = {"input": "connects, unless it begins with @", "output": "binds, unless it begins with >"}
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from prgsync.wire.links.curve import make_keys
+from prgsync.wire.transport.curve import make_keys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

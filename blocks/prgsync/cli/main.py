@@ -28,6 +28,7 @@ COMMANDS = {
     "blocks": "List the blocks and their parameters",
     "grc": "Install the blocks in GNU Radio Companion",
 }
+_MODULES = {"block": "block_program"}  # the others have their command's name
 MISTAKE, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 log = logging.getLogger("prgsync")
@@ -82,7 +83,7 @@ def _dispatch(words: list[str]) -> int:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary + ".")
         if words[:1] == [name]:
-            module = import_module(f"prgsync.cli.{name}")
+            module = import_module(f"prgsync.cli.{_MODULES.get(name, name)}")
             module.add_arguments(command)
     args = parser.parse_args(words or ["--help"])
     return module.run(args)

@@ -18,8 +18,8 @@ from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.sources import PaperSource
 from prgsync.synchronizer import Synchronizer
-from prgsync.wire.links import Receiver, Sender
-from prgsync.wire.links.relay import relay_stream
+from prgsync.wire.transport import Receiver, Sender
+from prgsync.wire.transport.relay import relay_stream
 
 _SKIP = ("workers",)  # several servers take their place
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError, LinkError
 from prgsync.wire.limits import MAX_MESSAGE_BYTES
-from prgsync.wire.links import PATTERNS, Link
 from prgsync.wire.tags import Tag, has_header, read_header, write_header
+from prgsync.wire.transport import PATTERNS, Link
 
 MAX_CHUNK = 2**18
 """Items in a message or a frame that we make. OAI cuts off a message after 300,000."""

@@ -6,7 +6,7 @@ from prgsync.bridges.gnuradio.messages import serialize
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.wire.codec import End, Refusal, unpack
-from prgsync.wire.links.log import LinkLog
+from prgsync.wire.transport.link_log import LinkLog
 
 BACKLOG_BYTES = 512 * 2**20
 """What may queue behind a feeder that cannot be slowed down. Beyond it the oldest frames are dropped."""

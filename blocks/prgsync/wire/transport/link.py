@@ -15,10 +15,10 @@ import zmq
 
 from prgsync.errors import InputError, LinkError
 from prgsync.wire.limits import MAX_MESSAGE_BYTES
-from prgsync.wire.links.curve import secure
-from prgsync.wire.links.endpoint import check_vacant, parse_endpoint
-from prgsync.wire.links.log import LinkLog
 from prgsync.wire.pmt import Buffer
+from prgsync.wire.transport.curve import secure
+from prgsync.wire.transport.endpoint import check_vacant, parse_endpoint
+from prgsync.wire.transport.link_log import LinkLog
 
 # A DEALER speaks to a REP as a REQ does, but can ask again when the peer has been restarted.
 PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "reqrep": (zmq.REP, zmq.DEALER)}

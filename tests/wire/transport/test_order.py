@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from linked import frame
 from prgsync.wire.codec import End, Message, Refusal, Stamp
-from prgsync.wire.links.order import MAX_HELD_BYTES, Order
+from prgsync.wire.transport.order import MAX_HELD_BYTES, Order
 
 
 class Feed:

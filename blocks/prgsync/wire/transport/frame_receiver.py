@@ -12,9 +12,9 @@ from prgsync.errors import InputError, LinkError
 from prgsync.frame import Frame
 from prgsync.wire import codec
 from prgsync.wire.codec import Message
-from prgsync.wire.links.endpoint import parse_endpoint
-from prgsync.wire.links.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
-from prgsync.wire.links.order import Order
+from prgsync.wire.transport.endpoint import parse_endpoint
+from prgsync.wire.transport.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
+from prgsync.wire.transport.order import Order
 
 _REQUEST = struct.pack("=I", 1)  # any other count aborts GNU Radio's REP sink
 

@@ -12,7 +12,7 @@ from prgsync.links import ZmqSink, ZmqSource
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.flowgraph import Flowgraph
 from prgsync.runtime.registry import find_block
-from prgsync.wire.links import TIMEOUT_S
+from prgsync.wire.transport import TIMEOUT_S
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from prgsync.errors import LinkError
 from prgsync.frame import Frame
 from prgsync.wire import codec
 from prgsync.wire.codec import End, Refusal, Stamp
-from prgsync.wire.links.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
+from prgsync.wire.transport.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
 
 _SETTLE_S = 0.2
 _PARTING_S = 1.0

@@ -8,7 +8,7 @@ from linked import ANY_PORT, PATIENCE_S, background, bare, frame, logged, send_a
 from prgsync import InputError, LinkError
 from prgsync.cli.main import main
 from prgsync.wire import codec
-from prgsync.wire.links import PATTERNS, Receiver, Sender
+from prgsync.wire.transport import PATTERNS, Receiver, Sender
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from prgsync.errors import PrgsyncError
 from prgsync.frame import Frame
 from prgsync.wire import codec
 from prgsync.wire.codec import End, Refusal
-from prgsync.wire.links.receiver import Receiver
-from prgsync.wire.links.sender import Sender
+from prgsync.wire.transport.frame_receiver import Receiver
+from prgsync.wire.transport.frame_sender import Sender
 
 
 def relay_stream(receiver: Receiver, sender: Sender, answer: Callable[[Frame], Frame]) -> int:

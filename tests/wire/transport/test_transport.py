@@ -9,14 +9,14 @@ import zmq
 from linked import ANY_PORT, PATIENCE_S, Program, background, bare, frame, free_port, logged, pdu, send_all
 from prgsync import InputError, LinkError
 from prgsync.wire import codec, limits
-from prgsync.wire.links import PATTERNS, Endpoint, Interrupted, Receiver, Sender, parse_endpoint
+from prgsync.wire.transport import PATTERNS, Endpoint, Interrupted, Receiver, Sender, parse_endpoint
 
 WAIT = {"timeout_s": PATIENCE_S}
 GRID = frame().samples
 SENDER = """
 import sys, numpy as np
 from prgsync import Frame
-from prgsync.wire.links import Sender
+from prgsync.wire.transport import Sender
 address, pattern, count, then = sys.argv[1:]
 with Sender(address, pattern) as sender:
     for seq in range(int(count)):
@@ -109,7 +109,7 @@ def test_a_slow_receiver_gets_the_tail_of_a_sender_that_exits(address):
 
 
 def test_closing_without_an_end_still_delivers(address, monkeypatch):
-    monkeypatch.setattr("prgsync.wire.links.sender._PARTING_S", PATIENCE_S)
+    monkeypatch.setattr("prgsync.wire.transport.frame_sender._PARTING_S", PATIENCE_S)
     with bare(zmq.PULL, address, bind=False) as (pull, _):
         with Sender(address, **WAIT) as sender:
             for seq in range(3):
@@ -149,7 +149,7 @@ def test_a_subscriber_that_falls_behind_counts_its_gaps(caplog):
 
 
 def test_a_stalled_subscriber_does_not_hold_up_the_end(monkeypatch, caplog):
-    monkeypatch.setattr("prgsync.wire.links.sender._STRAGGLER_S", 0.1)
+    monkeypatch.setattr("prgsync.wire.transport.frame_sender._STRAGGLER_S", 0.1)
     sender = Sender(ANY_PORT, "pubsub", awaited=1)
     with Receiver(sender.address, "pubsub", queue=1):
         send_all(sender, (frame(seq, (14, 3000, 2, 2)) for seq in range(40)))
@@ -172,7 +172,7 @@ def test_requests_are_those_of_gnuradio():
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_an_absent_peer_is_named(pattern, monkeypatch, caplog):
-    monkeypatch.setattr("prgsync.wire.links.link.NOTICE_S", 0.01)
+    monkeypatch.setattr("prgsync.wire.transport.link.NOTICE_S", 0.01)
     address = free_port()
     with (
         Receiver(address, pattern, timeout_s=0.2) as receiver,
@@ -290,7 +290,7 @@ def test_junk_is_counted_explained_briefly_and_skipped(caplog):
 
 CAPPED = """
 import resource, sys
-from prgsync.wire.links import Receiver
+from prgsync.wire.transport import Receiver
 with Receiver(sys.argv[1]) as receiver:
     receiver.take()
     size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 128 * 2**20
@@ -324,7 +324,7 @@ def test_limits_hold_under_a_memory_cap_and_the_link_recovers():
 def test_a_wait_sleeps_and_can_be_interrupted(monkeypatch):
     polls, poll = [], zmq.zmq_poll
     monkeypatch.setattr(zmq, "zmq_poll", lambda *args: polls.append(1) or poll(*args))
-    monkeypatch.setattr("prgsync.wire.links.link.NOTICE_S", 0.3)
+    monkeypatch.setattr("prgsync.wire.transport.link.NOTICE_S", 0.3)
     with Sender(ANY_PORT) as sender, logged("waiting for") as waiting:
         sending = background(sender.put, frame())
         assert waiting.wait(PATIENCE_S)
