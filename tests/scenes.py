@@ -107,7 +107,7 @@ class Slot:
             covariance = cross[t, k] * (sent @ sent.conj().T) + self.noise_var * np.eye(len(t))
             weights = np.linalg.solve(covariance, self.grid[:, prg][t, k])
             out[:, prg] = np.tensordot(cross, weights[:, :, None] * sent.conj()[:, None], 1)
-        return out
+        return out * pilots.any(axis=(0, 2)).reshape(-1, 12).any(axis=1).repeat(12)[:, None, None]
 
 
 def slot(
@@ -147,6 +147,7 @@ def slot(
     truth = np.concatenate(parts, axis=1)
     if precoder == "svd":
         truth /= np.sqrt(np.mean(abs(truth) ** 2))
+    truth[:, np.isin(pdsch.first_rb + np.arange(12 * n_rb) // 12, pdsch.skip_rb)] = 0
     sent = dmrs_grid(pdsch) + data_mask(pdsch)[..., None] * 1j ** rng.integers(
         4, size=(14, 12 * n_rb, layers)
     )

@@ -104,3 +104,23 @@ def test_a_grid_frame_keeps_its_keys_and_may_be_coarse():
     assert (result.kind, result.meta["rho"], result.meta["method"]) == ("estimate", "mine", "triplet")
     with pytest.raises(InputError, match="not 'estimate'"):
         Synchronizer().work(result)
+
+
+def test_what_is_learned_outlasts_changes_of_allocation_rank_and_dmrs():
+    shapes = [
+        {"n_rb": 48},
+        {"n_rb": 9, "first_rb": 3, "layers": 1, "tx": 4, "cdm_groups": 1, "dmrs_symbols": (2, 7, 11)},
+        {"n_rb": 44, "first_rb": 1, "dmrs_symbols": (2, 7), "n_symbols": 9},
+        {"n_rb": 30, "layers": 2, "tx": 4, "dmrs_type": 2},
+        {"n_rb": 46, "prg_rb": 4, "skip_rb": range(8, 12)},
+    ]
+    block, scenes = Synchronizer(), [slot(seed, **shapes[seed % 5]) for seed in range(20)]
+    behind = losses(block, scenes).reshape(4, 5)[2:].mean(axis=0)
+    assert behind.max() < 0.1 and behind[[0, 2]].max() < -0.3
+    assert block.work(framed(scenes[1])).meta["report"]["inputs_pooled"] == 17
+
+
+def test_one_odd_slot_does_not_wipe_what_was_learned():
+    block = Synchronizer()
+    stream = [slot(seed, n_rb=24, delay_s=1.5e-6 * (seed == 4)) for seed in range(6)]
+    assert [block.work(framed(s)).meta["report"]["inputs_pooled"] for s in stream] == [1, 2, 3, 4, 1, 5]

@@ -77,7 +77,8 @@ def test_interference_stays_in_its_prgs(clean, tones, level_db):
     grid, others = scene.grid.copy(), np.s_[:, np.r_[:240, 312:576]]
     steady = np.exp(0.7j * np.arange(14))[:, None, None] * normal(rng, 4)
     grid[:, tones] += 10 ** (level_db / 20) * (steady if tones.stop == 271 else normal(rng, 14, 48, 4))
-    result = scene.blind(grid=grid)
+    with pytest.warns(ModelWarning, match="interference|spur"):
+        result = scene.blind(grid=grid)
     assert scene.error_db(result, others) < scene.error_db(expected, others) + 0.7
     assert 1 <= result.report["disturbed_prgs"] <= 3
 

@@ -18,6 +18,9 @@ ALLOCATIONS = [
     {"n_rb": 4, "layers": 5, "rx": 8, "dmrs_symbols": (2, 3, 10, 11), "doppler_hz": 500},
     {"n_rb": 4, "layers": 8, "rx": 8, "dmrs_symbols": (2, 3)},
     {"n_rb": 5, "prg_rb": "wideband"},
+    {"n_rb": 6, "layers": 2, "ports": (1, 2), "first_rb": 4, "reference_rb": 3, "scs_hz": 120e3},
+    {"n_rb": 9, "prg_rb": 4, "skip_rb": (1, 4, 5, 6, 7), "dmrs_boost_db": -3, "first_symbol": 2},
+    {"n_rb": 4, "layers": 2, "ports": (2, 9), "dmrs_type": 2, "dmrs_symbols": (5, 6), "first_symbol": 5},
 ]
 
 
@@ -128,3 +131,18 @@ def test_bad_input_is_named():
     scene.grid[5, 3, 1] = np.nan
     with pytest.raises(InputError, match=r"not finite.*\(5, 3, 1\)"):
         scene.blind()
+
+
+@pytest.mark.parametrize("prg_rb", [2, "wideband"])
+@pytest.mark.parametrize("stride", [(1, 1), (3, 5)])
+def test_skipped_rb_are_0_and_error_var_counts_allocated_cells(prg_rb, stride):
+    config = {"skip_rb": range(7, 16), "first_symbol": 2, "n_symbols": 6, "dmrs_symbols": (2, 7)}
+    scene = slot(n_rb=24, prg_rb=prg_rb, doppler_hz=400, **config)
+    scene.grid[:, 84:192] = 100
+    estimate, cells = scene.blind(stride=stride), np.s_[:: stride[0], :: stride[1]]
+    allocated = np.zeros((14, 288), bool)
+    allocated[2:8, np.r_[:84, 192:288]] = True
+    assert not estimate.channel[:, ~allocated[2][cells[1]]].any()
+    assert estimate.error_var == pytest.approx(estimate.error_map[allocated[cells]].mean())
+    actual = error_db(estimate.channel[allocated[cells]], scene.truth[cells][allocated[cells]])
+    assert 10 * np.log10(estimate.error_var) == pytest.approx(actual, abs=1.5) and actual < -27

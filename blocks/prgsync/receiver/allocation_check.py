@@ -196,7 +196,7 @@ def _symbols(blocks: NDArray[Any], survey: Survey) -> Correction | None:
         f"symbol {ranges(missing)} holds no DM-RS; the slot has dmrs_symbols={shown}, which the estimate uses"
     )
     sent = _with_symbols(pdsch, shown)
-    return sent and (sent, Finding("dmrs_symbols", message))
+    return None if sent is None else (sent, Finding("dmrs_symbols", message))
 
 
 def _blocks(survey: Survey) -> Correction | None:

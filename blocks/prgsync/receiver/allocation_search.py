@@ -99,7 +99,8 @@ def allocations_in(
             search.exclude(range(sighting.symbols[0], sighting.symbols[-1] + 1), sighting.where)
         if not sightings:
             break
-    return [_with_boost(blocks, rb, pdsch) for pdsch in _joined(found)]
+    users = (user for pdsch in _joined(found) for user in _split_by_precoder(_survey(blocks, rb, pdsch)))
+    return [pdsch.replace(dmrs_boost_db=shown_boost_db(_survey(blocks, rb, pdsch))) for pdsch in users]
 
 
 def _survey(blocks: NDArray[Any], rb: range, pdsch: Pdsch) -> Survey:
@@ -107,7 +108,7 @@ def _survey(blocks: NDArray[Any], rb: range, pdsch: Pdsch) -> Survey:
 
 
 def _parts(blocks: NDArray[Any], rb: range, cell: Pdsch, sighting: Sighting) -> Iterator[Pdsch]:
-    """The allocations within one run of DM-RS, which differ in their ports, length or precoder."""
+    """The allocations within one run of DM-RS, which differ in their ports or length."""
     scrambling, groups = sighting.scrambling, sighting.scrambling.dmrs_type + 1
     lead, blocks_there = int(sighting.evidence.sum(axis=0).argmax()), rb[sighting.where]
     if blocks_there[0] < scrambling.reference_rb or blocks_there[0] > MAX_FIRST_RB:
@@ -143,7 +144,7 @@ def _parts(blocks: NDArray[Any], rb: range, cell: Pdsch, sighting: Sighting) -> 
                 first_symbol=first,
                 n_symbols=sighting.symbols[-1] + 1 + int(np.cumprod(lasting).sum()) - first,
             )
-            yield from _split_by_precoder(_survey(blocks, rb, part))
+            yield part
 
 
 def _strongest_port(survey: Survey, where: slice, group: int) -> int:
@@ -218,26 +219,22 @@ def _split_by_precoder(survey: Survey) -> Iterator[Pdsch]:
     """The allocation in pieces, cut where the precoder changes inside a PRG: there another user begins."""
     pdsch = survey.pdsch
     across, inside = survey.border_steps()
-    changed = across > survey.border_limit() * inside
-    changed[[prg.start // RB_SUBCARRIERS - 1 for prg in pdsch.prg_slices()[1:]]] = False
-    edges = [0, *(np.flatnonzero(changed) + 1), pdsch.n_rb]
+    within = (RB_SUBCARRIERS * survey.rb[1:] + pdsch.offset) % pdsch.prg[1] > 0
+    changed = within & (across > survey.border_limit() * inside)
+    edges = [0, *(np.flatnonzero(changed) + 1), len(survey.rb)]
     return (pdsch.on_rb(pdsch.rb[start:stop]) for start, stop in pairwise(edges))
 
 
 def _joined(parts: list[Pdsch]) -> list[Pdsch]:
-    """Parts that look alike and share no PRG of 2 or 4 RB, as one allocation with gaps."""
+    """Parts that look alike as one allocation, unless a gap hides a border inside a PRG."""
     joined: list[Pdsch] = []
     for part in sorted(parts, key=lambda pdsch: pdsch.first_rb):
         alike = [
             n for n, other in enumerate(joined) if other.on_rb([part.first_rb]) == part.on_rb([part.first_rb])
         ]
-        last = joined[alike[-1]].rb[-1] if alike else part.first_rb
-        if part.prg_rb != "wideband" and part.first_rb - last >= part.prg_rb:
+        distance = part.first_rb - joined[alike[-1]].rb[-1] if alike else 0
+        if distance == 1 or (part.prg_rb != "wideband" and distance >= part.prg_rb):
             joined[alike[-1]] = part.on_rb(joined[alike[-1]].rb + part.rb)
         else:
             joined.append(part)
     return joined
-
-
-def _with_boost(blocks: NDArray[Any], rb: range, pdsch: Pdsch) -> Pdsch:
-    return pdsch.replace(dmrs_boost_db=shown_boost_db(_survey(blocks, rb, pdsch)))

@@ -82,7 +82,7 @@ def _smooth(rate: float) -> NDArray[np.float64]:
 def _models() -> tuple[list[str], NDArray[np.float64], NDArray[np.float64]]:
     """Each model's name, its covariances for log amplitude and phase (model, 2, 14, 14), and log-prior."""
     none = np.zeros((SYMBOLS, SYMBOLS))
-    models = [("fading", none, none, 0.0)]
+    models: list[tuple[str, Any, Any, float]] = [("fading", none, none, 0.0)]
     models += [("fading", _smooth(rate), _smooth(rate), -2.0) for rate in (0.003, 0.01, 0.03, 0.1, 0.25)]
     models += [("offset", none, np.outer(_TIMES, _TIMES) * 0.1**2, 0.0)]
     models += [

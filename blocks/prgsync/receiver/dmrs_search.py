@@ -187,7 +187,10 @@ class DmrsSearch:
             chosen = np.array([first[states[n]] for n in best_states(table, np.array(costs), _EDGE)])
             for where, number in runs(chosen):
                 if (state := states[number]) is not None:
-                    yield Sighting(*state, where, self._evidence[state[0]][list(state[1]), where].sum(axis=0))
+                    each, symbols = state
+                    yield Sighting(
+                        each, symbols, where, self._evidence[each][list(symbols), where].sum(axis=0)
+                    )
 
 
 def _candidates(

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.nr import dmrs
-from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver import dmrs_kernels
 from prgsync.receiver.dmrs_layout import Prgs, locate
@@ -65,7 +65,8 @@ class SlotSounding(Sounding):
         self.shape, self._pdsch = (SYMBOLS, pdsch.subcarriers, grid.shape[2], pdsch.layers), pdsch
         self.layout, descrambler = locate(pdsch, prgs)
         self.key = self.layout.pdsch, prgs
-        self.family = pdsch.scs_hz, grid.shape[2]
+        # A delay profile that was fitted inside narrow PRGs is too coarse for wider ones.
+        self.family = pdsch.scs_hz, grid.shape[2], self.layout.tiling.prg[1] > 2 * RB_SUBCARRIERS
         self.mode_times = tuple(pdsch.dmrs_symbols[n] for n in self.layout.mode_symbols)
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.

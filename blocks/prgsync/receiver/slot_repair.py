@@ -134,9 +134,9 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
     if shown.silent:
         _explain_silence(slot, shown.survey, prior)
         return slot
-    if not shown.doubt and (
-        gain := common_gain(shown.survey, use_data=not shown.other_ports and not slot.doubts.any())
-    ):
+    use_data = not shown.other_ports and not slot.doubts.any()
+    gain = None if shown.doubt else common_gain(shown.survey, use_data)
+    if gain and (gain.cause or prior is None):  # A stated prior gives way only to a plain fault.
         slot.gains, slot.doubts = gain.values, slot.doubts + gain.doubts
         slot.grid = (slot.grid / gain.values[:, None, None]).astype(np.result_type(grid, np.complex64))
         slot.findings += [Finding(gain.cause, gain.message)] if gain.cause else []

@@ -12,6 +12,7 @@ from prgsync.sync.learning.statistics import Learned, Statistics
 from prgsync.sync.tracking.known_paths import KnownPaths
 from prgsync.sync.tracking.pooled_prior import PooledPrior
 
+_FAMILIES = 2  # Kept beside the present one.
 _LEVEL_STEP = 2  # Filters are planned again when the SNR has moved by 2 to this power.
 
 
@@ -26,7 +27,7 @@ class Memory:
     """The state of one stream."""
 
     def __init__(self) -> None:
-        self._family: Hashable = None
+        self._by_family: dict[Hashable, list[_Knowledge]] = {}
         self._kept: list[_Knowledge] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -42,8 +43,7 @@ class Memory:
         now = fresh.source
         if not isinstance(now, Learned):
             return fresh
-        if now.sounding.family != self._family:
-            self._family, self._kept = now.sounding.family, []
+        self._kept = self._by_family.pop(now.sounding.family, [])
         kept = next((kept for kept in self._kept[::-1] if kept.prior.agrees(now)), None)
         if kept is None:
             kept = _Knowledge(PooledPrior(now), fresh.level)
@@ -51,6 +51,7 @@ class Memory:
         else:
             kept.prior.add(now)
             self._kept = [kept]
+        self._by_family = dict(list(self._by_family.items())[-_FAMILIES:]) | {now.sounding.family: self._kept}
         if abs(fresh.level - kept.level) >= _LEVEL_STEP:
             kept.level = fresh.level
         findings = fresh.findings | {"inputs_pooled": kept.prior.inputs}

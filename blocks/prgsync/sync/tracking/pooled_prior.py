@@ -60,13 +60,15 @@ class PooledPrior:
         """Pool another input."""
         sounding, fit = fresh.sounding, fresh.fit
         for sums in self._sums.values():
-            sums.total, sums.count, sums.snr = (_FORGETTING * x for x in (sums.total, sums.count, sums.snr))
+            sums.total *= _FORGETTING
+            sums.count *= _FORGETTING
+            sums.snr *= _FORGETTING
         snr, patterns = fit.freq.weights.sum() / fit.noise, sounding.patterns()[0].each
         parts = zip(patterns, fresh.moments.sums, fresh.moments.counts, strict=True)
         for pattern, total, count in parts:
             places = pattern.times, pattern.tones - pattern.tones[0], pattern.gram
-            key = sounding.mode_times, *(part.tobytes() for part in places)
-            sums = self._sums.pop(key, None) or _Sums(pattern, sounding.mode_times, 0 * total, 0.0, 0.0)
+            key: Hashable = sounding.mode_times, *(part.tobytes() for part in places)
+            sums = self._sums.pop(key, _Sums(pattern, sounding.mode_times, 0 * total, 0.0, 0.0))
             sums.total, sums.count, sums.snr = (
                 sums.total + total / fit.noise,
                 sums.count + count,
@@ -120,7 +122,9 @@ class PooledPrior:
         alike = [sums for sums in self._sums.values() if sums.times == sounding.mode_times]
         fit = fresh.fit
         if alike and self.inputs > 1:
-            delays = self._fit.freq.covariance(1 + max(np.ptp(sums.pattern.tones) for sums in alike)).values
+            delays = self._fit.freq.covariance(
+                1 + max(int(np.ptp(sums.pattern.tones)) for sums in alike)
+            ).values
             spectra = None, Axis(delays[:, None], np.ones(1), 0.0)
             fit = _fit(alike, len(sounding.mode_times), spectra, sounding.real)
         return replace(fit, freq=self._fit.freq)
