@@ -32,6 +32,7 @@ class Synchronizer(Block):
 
     def reset(self) -> None:
         self._memory: Memory | None = None
+        self._tracker = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
 
     def work(self, frame: Frame) -> Frame:
@@ -52,7 +53,13 @@ class Synchronizer(Block):
         )
         options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
         if frame.kind == "slot" and frame.pdsch is not None:
-            estimate = estimate_slot(frame.samples, frame.pdsch, *given, self.check, method, stride, options)
+            alone = lambda: estimate_slot(frame.samples, frame.pdsch, *given, self.check, method, stride, options)
+            from prgsync.receiver.slot_tracker import SlotTracker
+            self._tracker = self._tracker or SlotTracker(self._memory)
+            if method == "auto" and given[1] is None:
+                estimate = self._tracker.estimate(frame.samples, frame.pdsch, frame.seq, frame.meta.get("slot_index"), stride, alone)
+            else:
+                estimate = alone()
         else:
             assert frame.prg is not None
             problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)

@@ -67,6 +67,7 @@ class SlotSounding(Sounding):
         self.key = self.layout.pdsch, prgs
         # A delay profile that was fitted inside narrow PRGs is too coarse for wider ones.
         self.family = pdsch.scs_hz, grid.shape[2], self.layout.tiling.prg[1] > 2 * RB_SUBCARRIERS
+        self.first_prg = RB_SUBCARRIERS * pdsch.first_rb // prgs.width
         self.mode_times = tuple(pdsch.dmrs_symbols[n] for n in self.layout.mode_symbols)
         self.tiling, self.spectra = self.layout.tiling, (None, self.layout.delays)
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.

@@ -213,7 +213,8 @@ class Problem:
             )
         scales = (plan.modes[:, None] * mixing.snr).ravel()
         learned = self._prior is None
-        return Model(sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), learned), mixing
+        traits = GROUPS[self.group], sounding.real, len(mixing.snr), learned, sounding.first_prg
+        return Model(sites, z, scales, *traits), mixing
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
@@ -237,7 +238,9 @@ class Problem:
             report["disturbed_prgs"] = len(self.disturbed_prgs)
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
-        return Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
+        estimate = Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
+        estimate.rotations = solution.rotations
+        return estimate
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. Its error is unknown, and is reported as that of `single`."""

@@ -45,6 +45,7 @@ class Sounding(ABC):
         chance_evidence: a `Fit.evidence` that samples without a channel almost never reach.
         signal_seen: whether a check of the caller's saw a channel; None if there was none.
         family: a value that is equal for inputs which can learn from each other.
+        first_prg: the first PRG's number on the grid that subbands follow.
         mode_times: the symbols among which the modes of `patterns` lie; (0,) for one mode.
     """
 
@@ -57,6 +58,7 @@ class Sounding(ABC):
     chance_evidence: float
     signal_seen: bool | None = None
     family: Hashable
+    first_prg: int = 0
     mode_times: tuple[int, ...] = (0,)
 
     @abstractmethod

@@ -50,7 +50,14 @@ def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
     scales = model.scales[-model.antennas :]
     raw = raw[:, :, scales >= 0.03 * scales.max()]
     aligned = (raw.reshape(len(raw), -1, model.layers) @ solution.rotations).reshape(*raw.shape[:2], -1)
-    return sites.tiling.join(sites.synthesize(aligned * np.float32(density**0.5)))
+    cells = sites.tiling.join(sites.synthesize(aligned * np.float32(density**0.5)))
+    if solution.runs is None:
+        return cells
+    # Only the cells of one run share a frame, so runs of the typical length become further snapshots.
+    edges = (np.array(solution.runs) * sites.tiling.prg[1] - sites.tiling.offset).clip(0, cells.shape[1])
+    lengths = np.diff(edges)
+    span = int(np.sort(lengths.repeat(lengths))[(cells.shape[1] - 1) // 2])
+    return np.concatenate([cells[:, start : start + span] for start in edges[:-1][lengths >= span]], axis=2)
 
 
 @dataclass(frozen=True, eq=False)

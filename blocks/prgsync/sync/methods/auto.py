@@ -3,14 +3,14 @@
 It tries models from the boldest to the most cautious, stops at the first that fits, and
 blends all that it tried:
 
-1. one precoder for the whole band;
+1. one precoder for the whole band, or for each of its subbands;
 2. one channel behind a rotation per PRG, the paper's model;
 3. a channel that also changes from PRG to PRG, as it does when the precoders span fewer dimensions
    than the transmit array. The correlation of PRGs n apart is then multiplied by rho^n.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from prgsync.errors import whole_number
 from prgsync.sync.learning.delay_profile import COARSE, FINE, aligned_cells, sharpen
 from prgsync.sync.methods import global_
 from prgsync.sync.methods.stein_blend import Blend
+from prgsync.sync.methods.subbands import Runs, across_runs, find_runs
 from prgsync.sync.model.band_filter import Windows, short_windows, widest_windows
 from prgsync.sync.model.coefficients import Model, Score, Solution
 from prgsync.sync.tracking.known_paths import KnownPaths
@@ -54,23 +55,36 @@ class _Search:
         # The pose solver goes further with few layers, where its steps are cheap.
         self.tolerance = _TOLERANCE * min(model.layers / 4, 1) ** 2
 
-    def offer(self, windows: Windows, solution: Solution, wideband: bool = False) -> Score:
-        return self.blend.offer(solution, rho=windows.rho, window=windows.members.shape[1], wideband=wideband)
+    def offer(self, windows: Windows, solution: Solution, wideband: bool = False, handicap: float = 0.0) -> Score:
+        runs = {"runs": list(solution.runs[:-1])} if solution.runs else {}
+        return self.blend.offer(solution, handicap, rho=windows.rho, window=windows.members.shape[1], wideband=wideband, **runs)
 
-    def explained_by(self, windows: Windows, iterations: int, accepts: Callable[[Score], bool]) -> bool:
-        """Try models 1 and 2, until the score of one is accepted."""
-        model = self.model
-        if model.sites.tiling.tied or _looks_wideband(model):
-            accepted = accepts(self.offer(windows, global_.tied(model, windows), wideband=True))
-            if accepted or model.sites.tiling.tied:
-                return accepted
-        return accepts(self.offer(windows, global_.solve(model, windows, None, iterations, self.tolerance)))
+    @cached_property
+    def runs(self) -> Runs:
+        """The runs of PRGs that seem to share a precoder."""
+        model, count = self.model, len(self.model.z)
+        if not model.sites.tiling.tied and not _looks_tied(model):
+            return tuple(range(count + 1))
+        return (0, count) if model.sites.tiling.tied or model.sites.tiling.grid[0] > 1 else find_runs(model, model.first_prg)
+
+    def explained_by(self, windows: Windows, iterations: int, accepts: Callable[[Score], bool], enough: bool) -> bool:
+        """Try models 1 and 2, and say whether one is accepted. If `enough`, subbands may end the search."""
+        model, tied = self.model, False
+        if len(self.runs) == 2:
+            tied = accepts(self.offer(windows, global_.tied(model, windows), wideband=True))
+        elif len(self.runs) <= len(model.z):
+            tied = accepts(self.offer(windows, across_runs(model, self.runs, windows)))
+        if model.sites.tiling.tied or (tied and (enough or len(self.runs) == 2)):
+            return tied
+        posed, freedom = global_.solve(model, windows, None, iterations, self.tolerance), model.single_score.freedom
+        # Subbands that fit are what a stream should learn from and follow, unless poses do plainly better.
+        return accepts(self.offer(windows, posed, handicap=tied * (0.1 * freedom + 2 * freedom**0.5))) or tied
 
     def try_known(self, paths: KnownPaths) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
         windows = paths.windows(self.model)
         return windows is not None and self.explained_by(
-            windows, _ITERATIONS, partial(paths.hold, self.model)
+            windows, _ITERATIONS, partial(paths.hold, self.model), paths.in_runs
         )
 
     def try_all(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
@@ -81,7 +95,7 @@ class _Search:
             misfit, chance = model.misfit(score)
             return misfit < 0.1 * leniency * score.freedom + 2.5 * chance
 
-        if self.explained_by(windows, iterations, fits) or model.sites.tiling.tied:
+        if self.explained_by(windows, iterations, fits, False) or model.sites.tiling.tied:
             return
         # The ladder ends where the change from PRG to PRG has sunk far below the noise.
         loss, previous, risk = 0.1, None, np.inf
@@ -99,10 +113,12 @@ class _Search:
         if best.report["rho"] < 0.95:  # The PRGs share too little of one channel to learn from.
             return
         wideband = best.report["wideband"]
-        resolution = COARSE if first and not wideband else FINE
+        resolution = COARSE if first and not wideband and not best.runs else FINE
         windows = sharpen(model, aligned_cells(model, best), resolution).windows(model.sites)
         if wideband:
             solution = global_.tied(model, windows)
+        elif best.runs:
+            solution = across_runs(model, best.runs, windows)
         else:
             solution = global_.solve(model, windows, best, _ITERATIONS, self.tolerance)
         # The refit follows the noise too, by a part of a degree of freedom for each direction of the filter.
@@ -111,7 +127,7 @@ class _Search:
         self.offer(windows, solution, wideband)
 
 
-def _looks_wideband(model: Model) -> bool:
+def _looks_tied(model: Model) -> bool:
     """Whether bordering PRGs resemble each other without any rotation."""
     strongest = model.z[:, np.argmax(model.sites.gain[len(model.z) // 2]), -model.antennas :]
     return bool(abs(np.vdot(strongest[:-1], strongest[1:])) > 0.2 * np.vdot(strongest, strongest).real)

@@ -1,5 +1,6 @@
 """A running mixture of estimates, weighted PRG by PRG to the least estimated error."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -36,12 +37,15 @@ class Blend:
         side = prgs / min(rows, columns) if min(rows, columns) ** 2 < prgs else prgs**0.5
         self._reach = max(rows, columns) if 2 * prgs >= rows * columns else int(side) // 2
 
-    def offer(self, candidate: Solution, **report: Any) -> Score:
-        """Mix in a candidate, described by `report`. Returns its own score."""
+    def offer(self, candidate: Solution, handicap: float, **report: Any) -> Score:
+        """Mix in a candidate, described by `report`. Returns its own score.
+
+        To count as the best, its risk must be the least by `handicap`.
+        """
         score = self._model.score(candidate)
         candidate.report |= report
         self._tried += 1
-        if score.risk < self._least:
+        if score.risk + handicap < self._least:
             self.best, self._least = candidate, score.risk
         mixed, offered = self._coefficients.view(np.float32), candidate.coefficients.view(np.float32)
         weight = _weights(
@@ -55,7 +59,9 @@ class Blend:
     def solution(self) -> Solution:
         """The mixture, with the poses and the report of the best candidate."""
         trust = 1 - float(self._own_share.sum()) / len(self._own_share)
-        report = self.best.report | {"trust": trust, "candidates": self._tried}
+        error = float(np.vdot(self._model.sites.gain**2, self._variance.sum(axis=2))) * self._model.layers
+        gain_db = 10 * math.log10(self._model.single_score.freedom / (error + 1e-30))
+        report = self.best.report | {"trust": trust, "candidates": self._tried, "gain_db": gain_db}
         return Solution(self._coefficients, self._variance, self.best.rotations, report=report)
 
 

@@ -1,7 +1,8 @@
 """Filters over windows of many PRGs."""
 
 from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from prgsync.sync.prior import Covariance
 WIDEST = 160
 _FLOOR = 3e-3
 _MAX_ROWS = 1100
+_REMEMBERED = 3
+_Built = TypeVar("_Built")
 
 
 class Windows(Patches):
@@ -53,6 +56,13 @@ class Windows(Patches):
             True,
         )
         self.tracking: tuple[NDArray[np.complex64], ...] | None = None
+        self.prior, self._built = prior, dict[Hashable, Any]()
+
+    def remember(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """`build()`, kept with these windows for the last few keys."""
+        if key not in self._built:
+            self._built = dict(list(self._built.items())[-_REMEMBERED:]) | {key: build()}
+        return self._built[key]
 
     def residual(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
         """K Y for the aligned Y, blended over the windows."""

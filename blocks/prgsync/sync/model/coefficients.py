@@ -27,6 +27,7 @@ class Solution:
         relative: for methods without one frame, gives pairs (i, j) and their P_i^-1 P_j.
         report: what the solver did.
         stand_in: the solution whose error is reported for this one, where its own is not known.
+        runs: where it takes runs of PRGs to share a precoder, their first PRGs and then the number of all.
     """
 
     coefficients: NDArray[np.complex64]
@@ -35,6 +36,7 @@ class Solution:
     relative: Callable[[], tuple[Index, Matrices]] | None = None
     report: dict[str, Any] = field(default_factory=dict)
     stand_in: "Solution | None" = None
+    runs: tuple[int, ...] | None = None
 
 
 class Score(NamedTuple):
@@ -70,6 +72,7 @@ class Model:
         real: whether the data is real.
         antennas: columns per mode. The strongest mode comes last.
         learned: whether the prior was fitted inside single PRGs, so that it holds over a few of them only.
+        first_prg: the first PRG's number on the grid that subbands follow.
     """
 
     sites: Sites
@@ -79,6 +82,7 @@ class Model:
     real: bool
     antennas: int
     learned: bool
+    first_prg: int = 0
 
     @property
     def layers(self) -> int:

@@ -19,7 +19,12 @@ _PATIENCE = 8  # Inputs in a row that no one channel explains, after which the p
 
 
 class KnownPaths:
-    """Kept for as long as they explain the inputs, and fitted again after 1, 2, 4, ... of them."""
+    """Kept for as long as they explain the inputs, and fitted again after 1, 2, 4, ... of them.
+
+    Attributes:
+        profile: the prior that they give, if any are known.
+        in_runs: whether they come from subbands with a precoder each.
+    """
 
     def __init__(self) -> None:
         self._forget()
@@ -27,13 +32,14 @@ class KnownPaths:
     def _forget(self) -> None:
         self._aligned = self._misses = self._width = 0
         self._cells: list[NDArray[np.complex64]] = []
-        self._profile: Profile | None = None
+        self.profile: Profile | None = None
+        self.in_runs = False
         self._first_errors: dict[Hashable, float] = {}
 
     def windows(self, model: Model) -> Windows | None:
         """The filter for these paths, unless none are known as sharply as this input could show them."""
-        sites, profile = model.sites, self._profile
-        if profile is None or self._width < _WIDE * sites.tiling.shape[1]:
+        sites, profile = model.sites, self.profile
+        if profile is None or (self._width < _WIDE * sites.tiling.shape[1] and not self.in_runs):
             return None
         return sites.remember(profile, lambda: profile.windows(sites))
 
@@ -53,11 +59,12 @@ class KnownPaths:
             if self._misses > _PATIENCE:
                 self._forget()
             return
-        if width < _WIDE * self._width and (held or self._misses < _PATIENCE):
+        if width < _WIDE * self._width and not self.in_runs and (held or self._misses < _PATIENCE):
             self._misses = 0 if held else self._misses + 1
             return
-        if not held:
+        if not held or self.in_runs != bool(aligned.runs):
             self._forget()
+            self.in_runs = bool(aligned.runs)
             score = model.score(aligned)
             self._first_errors[_layout(model)] = (
                 score.freedom + model.misfit(score)[0]
@@ -67,9 +74,11 @@ class KnownPaths:
         if left < min(_SNAPSHOTS / (model.antennas * model.layers), _INPUTS):
             self._cells.append(aligned_cells(model, aligned))
         if not left:
+            widest = max(cells.shape[1] for cells in self._cells)
+            self._cells = [cells for cells in self._cells if cells.shape[1] >= widest / 2]
             self._width = min(cells.shape[1] for cells in self._cells)
             pooled = np.concatenate([cells[:, : self._width] for cells in self._cells], axis=2)
-            self._profile, self._cells = sharpen(model, pooled, FINE), []
+            self.profile, self._cells = sharpen(model, pooled, FINE), []
 
 
 def _layout(model: Model) -> Hashable:

@@ -6,9 +6,13 @@ learning again. If the next agrees with the old after all, the old returns.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from prgsync.sync.learning.statistics import Learned, Statistics
+from prgsync.sync.prior import Covariance, Prior, axes
 from prgsync.sync.tracking.known_paths import KnownPaths
 from prgsync.sync.tracking.pooled_prior import PooledPrior
 
@@ -23,12 +27,34 @@ class _Knowledge:
     paths: KnownPaths = field(default_factory=KnownPaths)
 
 
+class Known(NamedTuple):
+    """The statistics of a stream's latest input, in the units of its samples."""
+
+    power: float
+    noise: NDArray[np.float64]
+    prior: Prior
+    paths: KnownPaths
+
+    def freq(self, sharp: bool) -> tuple[Covariance, int]:
+        """The correlation over subcarriers and its reach: of single paths, if wanted and known."""
+        profile = self.paths.profile
+        if sharp and profile is not None and len(profile.factors[1]) >= 24:
+            import os
+            share, broad = float(os.environ.get("B", 0)), axes(self.prior)[1].values
+            n = min(len(broad), len(profile.factors[1]))
+            tail = float(os.environ.get("TL", 0)); step = broad[1]; width = float(os.environ.get("TW", 3)) * np.sqrt(2 - 2 * abs(step)); lag = np.arange(n)
+            wide = np.exp(1j * np.angle(step) * lag) / (1 + (width * lag) ** 2 / 2)
+            return Covariance((1 - share - tail) * profile.factors[1].values[:n] + share * broad[:n] + tail * wide), profile.reach[1]
+        return axes(self.prior)[1], self.prior.shape[1]
+
+
 class Memory:
     """The state of one stream."""
 
     def __init__(self) -> None:
         self._by_family: dict[Hashable, list[_Knowledge]] = {}
         self._kept: list[_Knowledge] = []
+        self.latest: Known | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -55,4 +81,6 @@ class Memory:
         if abs(fresh.level - kept.level) >= _LEVEL_STEP:
             kept.level = fresh.level
         findings = fresh.findings | {"inputs_pooled": kept.prior.inputs}
-        return replace(fresh, source=kept.prior.learned(now), level=kept.level, findings=findings)
+        pooled, unit = replace(fresh, source=kept.prior.learned(now), level=kept.level, findings=findings), now.sounding.unit
+        self.latest = Known(pooled.power * unit**2, pooled.noise * unit**2, pooled.prior, kept.paths)
+        return pooled

@@ -25,7 +25,7 @@ _MOST_PATTERNS = 64  # Beyond those of one input.
 _MOST_LAYOUTS = 32
 # What fading and chance give as the divergence of one input's fit from the pooled one: a constant,
 # a share for each group of pilots, and one for each channel entry.
-_ALIKE = 0.15, 20.0, 3.0
+_ALIKE = 0.15, 20.0, 5.0
 
 
 def wait(count: int) -> int:

@@ -1,0 +1,96 @@
+"""The latest slots of a track in one frame, and what they show of the Doppler spread and the paths."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from prgsync.sync.learning.delay_profile import path_powers
+from prgsync.sync.tracking.time_model import SYMBOLS, fit_spread
+
+KEPT = 16
+_STEPS = 1, 2, 4, 8, 15  # The slots between those that are compared.
+_STILL = 0.12  # Slots are averaged while the largest Doppler shift turns by less than this share of a turn.
+_SNAPSHOTS, _OVERSAMPLING, _ROUNDS = 192, 3, 10
+import os
+
+
+class Snapshot(NamedTuple):
+    """One slot's pilots behind its poses, common gain and delay.
+
+    Attributes:
+        time: its slot.
+        cells: (tile, subcarrier, entry), as if each cell had white noise of variance `noise`.
+        broken: (tile,) where the precoder was not that of the slot before.
+    """
+
+    time: int
+    cells: NDArray[np.complex64]
+    noise: float
+    broken: NDArray[np.bool_]
+
+
+class RecentSlots:
+    """Consecutive snapshots of one allocation."""
+
+    def __init__(self) -> None:
+        self.snapshots = deque[Snapshot](maxlen=KEPT)
+
+    def spread(self, strong: list[tuple[slice, NDArray[Any]]]) -> float | None:
+        """The largest Doppler shift in turns per symbol, if precoders lasted long enough to show it.
+
+        `strong` has stretches of tiles, each with orthonormal directions (cell, n) that hold most power.
+        """
+        slots, readings = list(self.snapshots), []
+        parts = [np.concatenate([v.conj().T @ s.cells[where].reshape(len(v), -1) for where, v in strong]) for s in slots]
+        breaks = np.cumsum([np.concatenate([[s.broken[w].any()] * v.shape[1] for w, v in strong]) for s in slots], axis=0)
+        for steps in _STEPS:
+            pairs = [(n - steps, n, breaks[n] == breaks[n - steps]) for n in range(steps, len(slots))]
+            rows = []
+            for first, last, kept in (pair for pair in pairs if pair[2].any()):
+                noise, now = (slots[first].noise + slots[last].noise) / 2, parts[last][kept]
+                power = max(np.mean(abs(now) ** 2) - noise, noise)
+                moved = np.mean(abs(now - parts[first][kept]) ** 2) / 2 - noise
+                rows.append((slots[last].time - slots[first].time, moved / power, noise / power / now.size**0.5))
+            for lag in {row[0] for row in rows}:
+                _, moved, deviation = np.array([row for row in rows if row[0] == lag]).T
+                # The median passes over a precoder that changed too little to be noticed.
+                readings.append((SYMBOLS * lag, np.median(moved), 1.5 * deviation.mean() / len(moved) ** 0.5))
+        return fit_spread(*np.array(readings).T) if len(readings) > 1 else None
+
+    def paths(self, stretches: list[slice], spread: float) -> NDArray[np.complex128] | None:
+        """The correlation over the subcarriers of equally long stretches of tiles, from their single paths."""
+        longest, rows = max(_STILL / (SYMBOLS * spread), 1), []
+        for where in stretches:
+            run: list[Snapshot] = []
+            for snapshot in self.snapshots:
+                if run and (snapshot.broken[where].any() or snapshot.time - run[0].time >= longest):
+                    rows.append(_mean(run, where))
+                    run = []
+                run.append(snapshot)
+            rows.append(_mean(run, where))
+        pooled = np.concatenate(rows)
+        pooled = pooled[np.linspace(0, len(pooled) - 1, min(len(pooled), _SNAPSHOTS)).astype(int)]
+        powers = path_powers(pooled * float(os.environ.get("CA", 1.3)), int(os.environ.get("OS", 4)), _ROUNDS)
+        if powers is None or not powers.any():
+            return None
+        size = len(powers)
+        over = size // pooled.shape[1]
+        offsets = ((np.arange(size) - powers.argmax() + size // 2) % size - size // 2) / over
+        cluster = sum(np.roll(powers, n) for n in range(-over // 2, over // 2 + 1))
+        sure = cluster > float(os.environ.get("SU", 6)) / len(pooled) ** 0.5
+        centre = offsets[sure] @ powers[sure] / powers[sure].sum()
+        width = max(np.sqrt((offsets[sure] - centre) ** 2 @ powers[sure] / powers[sure].sum()), 0.5)
+        late = (centre - offsets) / width
+        powers = powers * (sure | ((late > -4) & (late < 10)))
+        tail = float(os.environ.get("T2", 0)) * np.exp(-np.where(late > 0, late / float(os.environ.get("T3", 4)), -late)) / over
+        powers = powers + tail * (longest > 1) * (abs(late) < 16)
+        return fft.ifft(powers)[: pooled.shape[1]] / powers.mean()
+
+
+def _mean(run: list[Snapshot], where: slice) -> NDArray[np.complex64]:
+    """The mean of some slots with unit noise: (entry, subcarrier)."""
+    total = sum(snapshot.cells[where] for snapshot in run) / sum(snapshot.noise for snapshot in run) ** 0.5
+    return np.reshape(total, (-1, run[0].cells.shape[2])).T
