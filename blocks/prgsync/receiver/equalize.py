@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
+
 
 def equalize(
     received: NDArray[Any],
@@ -27,22 +29,12 @@ def equalize(
     Returns:
         x as (symbol, subcarrier, layer), 0 outside `cells`, and its expected squared error per entry inside.
     """
-    from prgsync.receiver.equalizer_kernel import equalize_cells
-
     rx, layers = channel.shape[2:]
     dtype = np.result_type(received, channel, np.complex64)
-    whole = cells.all()
-    if not whole:
-        received, channel = received[cells], channel[cells]
-    symbols = np.empty((*channel.shape[:-2], layers), dtype)
-    total = equalize_cells(
+    symbols, total = kernels.equalize(
         np.ascontiguousarray(received, dtype).reshape(-1, rx),
         np.ascontiguousarray(channel, dtype).reshape(-1, rx, layers),
+        cells.ravel(),
         noise_var + layers * error_var,
-        symbols.reshape(-1, layers),
     )
-    if whole:
-        return symbols, total / symbols.size
-    grid = np.zeros((*cells.shape, layers), dtype)
-    grid[cells] = symbols
-    return grid, total / symbols.size
+    return symbols.reshape(*cells.shape, layers), total / (int(np.count_nonzero(cells)) * layers)
