@@ -35,7 +35,7 @@ class Synchronizer(Block):
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
 
     def work(self, frame: Frame) -> Frame:
-        # Imported here, so that listing the blocks does not load numba.
+        # Imported here, so that listing the blocks does not load SciPy.
         from prgsync.receiver.slot_estimation import estimate_slot
         from prgsync.sync.estimation import grid_problem
         from prgsync.sync.tracking.memory import Memory

@@ -10,7 +10,7 @@ def test_help_is_light_and_lists_every_command():
     code = (
         "import sys; from prgsync.cli.main import main\n"
         "try: main(['--help'])\n"
-        "except SystemExit: print({'numba', 'matplotlib', 'numpy', 'zmq'} & sys.modules.keys())"
+        "except SystemExit: print({'scipy', 'matplotlib', 'numpy', 'zmq'} & sys.modules.keys())"
     )
     text = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert text.endswith("set()\n")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from prgsync.core import kernels
 from prgsync.simulation.draws import Noise, Purpose, generator, haar
-from prgsync.simulation.link_kernels import fill_noise
 
 
 def test_streams_differ_by_seed_purpose_and_frame():
@@ -24,7 +24,7 @@ def test_noise_kernel_is_splitmix64_then_box_muller():
     words = [splitmix(start + n) for n in range(5001)]
     uniform, turns = np.array([((word >> 33) + 0.5, word % 2**32) for word in words]).T / [[2**31], [2**32]]
     found = np.empty(len(words), np.complex64)
-    fill_noise(found.view(np.float32), np.uint64(start), np.float32(2))
+    kernels.fill_noise(found, start, 2.0)
     np.testing.assert_allclose(found, 2 * np.sqrt(-np.log(uniform)) * np.exp(2j * np.pi * turns), atol=1e-5)
 
 

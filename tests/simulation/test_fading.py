@@ -4,8 +4,8 @@ from scipy.special import j0
 
 from peers import need
 from prgsync import Pdsch
+from prgsync.core import kernels
 from prgsync.simulation.fading import TdlFading, antenna_correlation
-from prgsync.simulation.link_kernels import sum_sinusoids
 from prgsync.simulation.profiles import PROFILES
 from prgsync.simulation.response import Paths, interpolation
 
@@ -41,7 +41,7 @@ def test_sinusoids_match_numpy_long_after_the_start():
     phases, shifts = np.random.default_rng(0).uniform(-500, 500, (2, 5, 32))
     times = np.array([0, 1e-3, 86400.0])
     wanted = np.exp(2j * np.pi * (phases + shifts * times[:, None, None])).sum(axis=2)
-    np.testing.assert_allclose(sum_sinusoids(phases, shifts, times), wanted, atol=1e-5)
+    np.testing.assert_allclose(kernels.sum_sinusoids(phases, shifts, times), wanted, atol=1e-5)
 
 
 def test_paths_have_the_phase_of_their_delay_from_common_rb_0():

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from prgsync import InputError, Prior, estimate, register_method
 from prgsync.sync import method_names
 from prgsync.sync.estimation import grid_problem
-from prgsync.sync.methods.initial_poses import first_rotations
-from prgsync.sync.methods.pose_solver import descend
+from prgsync.sync.methods.pose_solver import descend, first_rotations
 from prgsync.sync.model.band_filter import widest_windows
 from scenes import field, haar
 
@@ -79,10 +78,10 @@ def test_the_likelihood_never_falls(seed, group, d, snr_db):
     k = np.linalg.inv(np.kron(scene.prior.time_cov, scene.prior.freq_cov) + scene.noise_var * np.eye(144))
     costs = []
     for iterations in range(6):
-        rotations, _ = descend(model, windows, start, iterations, 0.0, 1.0)
+        rotations, _, _ = descend(model, windows, start, iterations, 0.0, 1.0)
         aligned = scene.observed.astype(complex)
         for i, where in enumerate(scene.cells):
-            aligned[where] = aligned[where] @ (rotations[0, ..., i] + 1j * rotations[0, ..., 16 + i])
+            aligned[where] = aligned[where] @ rotations[i]
         costs.append(np.vdot(aligned.reshape(144, d), k @ aligned.reshape(144, d)).real)
     assert np.diff(costs).max() < 0.05
     assert costs[-1] < costs[0]

@@ -101,4 +101,23 @@ struct type_caster<prgsync::Array<T, N>> {
     }
 };
 
+// A struct of arguments, from a tuple of its members.
+template <class Struct, class... Members>
+struct from_tuple {
+    NB_TYPE_CASTER(Struct, const_name("tuple[") + concat(make_caster<Members>::Name...) + const_name("]"))
+
+    bool from_python(handle source, uint32_t flags, cleanup_list* cleanup) noexcept {
+        if (!PyTuple_Check(source.ptr()) || PyTuple_Size(source.ptr()) != sizeof...(Members)) return false;
+        const auto convert = [&](auto&... each) {
+            Py_ssize_t n = 0;
+            if (!(each.from_python(PyTuple_GetItem(source.ptr(), n++), flags, cleanup) && ...)) return false;
+            value = {each.value...};
+            return true;
+        };
+        return std::apply(convert, casters);
+    }
+
+    std::tuple<make_caster<Members>...> casters;
+};
+
 }  // namespace nanobind::detail

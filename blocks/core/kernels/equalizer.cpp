@@ -20,38 +20,40 @@ template <class T>
 class Equalizer {
     using V = Vector<T>;
     using C = Complex<V>;
+    using Mask = decltype(V{} > 0);
 
   public:
     Equalizer(Size rx, Size layers, double variance)
         : y_(rx), h_(rx * layers), work_(layers * (layers + 2)), x_(layers), variance_(variance) {}
 
-    // Equalizes up to a vector's worth of cells. Returns false, with no effect, if T is too coarse for them.
-    bool run(In<Complex<T>, 2> y, In<Complex<T>, 2> h, const Size* cells, Size count, Span<Complex<T>, 2> x) {
+    // Equalizes up to a vector's worth of cells. Returns the lanes for which T is too coarse, whose symbols
+    // are to be replaced and whose errors are not counted.
+    auto run(In<Complex<T>, 2> y, In<Complex<T>, 2> h, const Size* cells, Size count, Span<Complex<T>, 2> x) {
         Size rows[WIDTH<T>];  // Spare lanes repeat the last cell.
         for (Size i = 0; i < WIDTH<T>; ++i) rows[i] = cells[min(i, count - 1)];
         gather(y, rows, WIDTH<T>, y_.data);
         gather(h, rows, WIDTH<T>, h_.data);
         V errors;
-        bool resolved;
+        Mask coarse{};
         if constexpr (sizeof(T) == 4) {
             const Size d = x_.len();
-            resolved = d == 4 ? solve<4>(errors) : d == 2 ? solve<2>(errors) : solve<0>(errors);
+            coarse = ~(d == 4 ? solve<4>(errors) : d == 2 ? solve<2>(errors) : solve<0>(errors));
         } else {
-            resolved = solve<0>(errors);
+            solve<0>(errors);
         }
-        if (!resolved) return false;
         scatter(x_.data, rows, count, x);
         for (Size i = count; i < WIDTH<T>; ++i) errors[i] = 0;
-        error += lane_sum(errors);
-        return true;
+        error += lane_sum(where(coarse, V{}, errors));
+        return coarse;
     }
 
     double error = 0;
 
   private:
-    // With a layer count that is known when compiling, the matrix stays in registers.
+    // Returns the lanes that single precision resolves. With a layer count that is known when compiling, the
+    // matrix stays in registers.
     template <Size Layers>
-    bool solve(V& errors) {
+    Mask solve(V& errors) {
         const Size d = Layers ? Layers : x_.len(), rx = y_.len();
         C local[Layers * (Layers + 2) + 1];
         C *const a = Layers ? local : work_.data, *const b = a + d * d, *const column = b + d;
@@ -114,31 +116,35 @@ class Equalizer {
             x_[i] = where(gain > T(NO_GAIN), symbol * unbias, C{});
             errors += where(gain > T(NO_GAIN), missed * unbias, V{} + 1);
         }
-        return sizeof(T) == 8 || !any(~resolved);
+        return resolved;
     }
 
     Array<C> y_, h_, work_, x_;
     double variance_;
 };
 
-// Equalizes single-precision cells in double precision.
+// Equalizes single-precision cells in double precision, once a vector's worth of them has been collected.
 class Promoted {
   public:
-    Promoted(Size rx, Size layers, double variance)
-        : exact(rx, layers, variance), y_(BLOCK, rx), h_(BLOCK, rx * layers), x_(BLOCK, layers) {}
+    Promoted(In<c64, 2> y, In<c64, 2> h, Span<c64, 2> x, double variance)
+        : exact(y.shape[1], x.shape[1], variance), y_(y), h_(h), x_(x) {}
 
-    void run(In<c64, 2> y, In<c64, 2> h, const Size* cells, Size count, Span<c64, 2> x) {
-        for (Size first = 0; first < count; first += BLOCK) {
-            const Size some = min(BLOCK, count - first);
-            Size rows[BLOCK];
-            for (Size i = 0; i < some; ++i) {
-                rows[i] = i;
-                convert<float, double>(y[cells[first + i]], y_[i]);
-                convert<float, double>(h[cells[first + i]], h_[i]);
-            }
-            exact.run(y_, h_, rows, some, x_);
-            for (Size i = 0; i < some; ++i) convert<double, float>(x_[i], x[cells[first + i]]);
+    void add(Size cell) {
+        cells_[count_++] = cell;
+        if (count_ == BLOCK) finish();
+    }
+
+    void finish() {
+        if (!count_) return;
+        Array<c128, 2> y(BLOCK, y_.shape[1]), h(BLOCK, h_.shape[1]), x(BLOCK, x_.shape[1]);
+        Size rows[BLOCK];
+        for (Size i = 0; i < count_; ++i) {
+            rows[i] = i;
+            convert<float, double>(y_[cells_[i]], y[i]), convert<float, double>(h_[cells_[i]], h[i]);
         }
+        exact.run(y, h, rows, count_, x);
+        for (Size i = 0; i < count_; ++i) convert<double, float>(x[i], x_[cells_[i]]);
+        count_ = 0;
     }
 
     Equalizer<double> exact;
@@ -153,7 +159,9 @@ class Promoted {
     }
 
     static constexpr Size BLOCK = WIDTH<double>;
-    Array<c128, 2> y_, h_, x_;
+    In<c64, 2> y_, h_;
+    Span<c64, 2> x_;
+    Size cells_[BLOCK], count_ = 0;
 };
 
 }  // namespace
@@ -167,21 +175,33 @@ std::pair<Array<Complex<T>, 2>, double> equalize(In<Complex<T>, 2> received, In<
     const auto* marks = reinterpret_cast<const unsigned char*>(wanted.data);
     Array<Complex<T>, 2> symbols(cells, layers);
     Equalizer<T> equalizer(rx, layers, variance);
-    Promoted promoted(rx, layers, variance);
-    for (Size next = 0; next < cells;) {
-        Size chosen[WIDTH<T>], count = 0;
-        for (; next < cells && count < WIDTH<T>; ++next) {
-            if (marks[next]) {
-                chosen[count++] = next;
-            } else {
-                symbols[next].clear();
+    const auto run = [&, cells = cells](auto retry) {
+        for (Size next = 0; next < cells;) {
+            Size chosen[WIDTH<T>], count = 0;
+            for (; next < cells && count < WIDTH<T>; ++next) {
+                if (marks[next]) {
+                    chosen[count++] = next;
+                } else {
+                    symbols[next].clear();
+                }
+            }
+            if (!count) break;
+            const auto coarse = equalizer.run(received, matrices, chosen, count, symbols);
+            if (!any(coarse)) continue;
+            for (Size i = 0; i < count; ++i) {
+                if (coarse[i]) retry(chosen[i]);
             }
         }
-        if (count && !equalizer.run(received, matrices, chosen, count, symbols)) {
-            if constexpr (sizeof(T) == 4) promoted.run(received, matrices, chosen, count, symbols);
-        }
+    };
+    if constexpr (sizeof(T) == 4) {
+        Promoted promoted(received, matrices, symbols, variance);
+        run([&](Size cell) { promoted.add(cell); });
+        promoted.finish();
+        equalizer.error += promoted.exact.error;
+    } else {
+        run([](Size) {});
     }
-    return {std::move(symbols), equalizer.error + promoted.exact.error};
+    return {std::move(symbols), equalizer.error};
 }
 
 template std::pair<Array<c64, 2>, double> equalize(In<c64, 2>, In<c64, 3>, In<bool>, double);

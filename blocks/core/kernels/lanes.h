@@ -17,8 +17,10 @@ constexpr Size VECTOR_BYTES = 32;
 constexpr Size VECTOR_BYTES = 16;
 #endif
 
+template <class T, bool = std::is_arithmetic_v<T>>
+struct VectorOf {};
 template <class T>
-struct VectorOf {
+struct VectorOf<T, true> {
     typedef T Type __attribute__((vector_size(VECTOR_BYTES)));
 };
 template <class T>

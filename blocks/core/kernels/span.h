@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
+#include <initializer_list>
 #include <type_traits>
 #include <utility>
 
@@ -88,6 +89,14 @@ struct Span {
     PRGSYNC_INLINE Span<T, sizeof...(Sizes)> reshape(Sizes... sizes) const {
         PRGSYNC_ASSERT((Size(sizes) * ...) == size());
         return {data, {Size(sizes)...}};
+    }
+
+    // `count` entries of the first axis, from `first` on.
+    PRGSYNC_INLINE Span slice(Size first, Size count) const {
+        PRGSYNC_ASSERT(0 <= first && 0 <= count && first + count <= shape[0]);
+        Span part = *this;
+        part.data += first * size_from(1), part.shape[0] = count;
+        return part;
     }
 
     PRGSYNC_INLINE Span<T> flat() const { return {data, {size()}}; }

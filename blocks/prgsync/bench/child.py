@@ -23,14 +23,11 @@ def resident_mb(peak: bool = False) -> float:
 
 
 def estimate(path: str) -> dict[str, Any]:
-    """Estimate the slots of a recording blind, and count the kernels that had to be compiled for it."""
-    from numba.core import event
-
+    """The peak memory of estimating the slots of a recording blind."""
     block = prgsync.Synchronizer(trust="none")
-    with event.install_recorder("numba:compile") as recorder:
-        for frame in prgsync.FileSource(path).work():
-            block.work(frame)
-    return {"peak_mb": resident_mb(peak=True), "compiled": sum(each.is_start for _, each in recorder.buffer)}
+    for frame in prgsync.FileSource(path).work():
+        block.work(frame)
+    return {"peak_mb": resident_mb(peak=True)}
 
 
 def stream(frames: str) -> dict[str, Any]:
@@ -53,7 +50,7 @@ def show_help() -> dict[str, Any]:
 
     with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
         main(["--help"])
-    return {"heavy": len({"numba", "matplotlib"} & sys.modules.keys())}
+    return {"heavy": len({"scipy", "matplotlib"} & sys.modules.keys())}
 
 
 if __name__ == "__main__":

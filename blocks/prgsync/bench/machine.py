@@ -12,6 +12,7 @@ from typing import Any
 import zmq
 
 from prgsync import __version__
+from prgsync.core import LEVEL
 
 
 def hardware() -> dict[str, Any]:
@@ -25,13 +26,13 @@ def hardware() -> dict[str, Any]:
     with suppress(AttributeError, ValueError, OSError):
         found["memory_gb"] = round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9, 1)
         found["load"] = round(os.getloadavg()[0], 2)
-    return found | {"system": f"{platform.system()} {platform.machine()}"}
+    return found | {"system": f"{platform.system()} {platform.machine()}", "vector_level": LEVEL}
 
 
 def versions() -> dict[str, str]:
     """The packages that bear on the figures. GNU Radio is listed once a section has loaded it."""
     found = {"prgsync": __version__, "python": platform.python_version(), "libzmq": zmq.zmq_version()}
-    for name in ("numpy", "scipy", "numba", "pyzmq", "sionna", "sionna-no-rt", "torch"):
+    for name in ("numpy", "scipy", "pyzmq", "sionna", "sionna-no-rt", "torch"):
         with suppress(PackageNotFoundError):
             found[name] = version(name)
     if gr := sys.modules.get("gnuradio.gr"):

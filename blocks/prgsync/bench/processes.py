@@ -32,18 +32,17 @@ def _child(*words: object) -> dict[str, Any]:
 
 
 def _estimating(pdsch: Pdsch, count: int) -> dict[str, Any]:
-    """A process that estimates recorded slots. If it had to compile, the next one counts."""
+    """A process that estimates recorded slots."""
     with tempfile.TemporaryDirectory() as folder:
         sink = FileSink(path := Path(folder, "slots.prgs"))
         for frame in slots(pdsch, count):
             sink.work(frame.replace(truth=None, sent=None))
         sink.flush()
-        found = _child("estimate", path)
-        return _child("estimate", path) if found["compiled"] else found
+        return _child("estimate", path)
 
 
 def memory(section: Section, effort: Effort) -> None:
-    """Resident memory, with Python, NumPy and numba in it."""
+    """Resident memory, with Python, NumPy and SciPy in it."""
     n_rb = MAX_RB if max(effort.widths) >= 273 else max(effort.widths)
     peak = _estimating(Pdsch(n_rb, 8, dmrs_symbols=(2, 3, 10, 11)), 3)["peak_mb"]
     section.row(f"{n_rb} RB, 8x8", "auto, blind", peak_mb=peak)
@@ -61,5 +60,4 @@ def startup(section: Section, effort: Effort) -> None:
     section.row(
         "new process", f"one slot of {min(effort.widths)} RB from a file", seconds=estimating["seconds"]
     )
-    section.at_most("Of numba and matplotlib, loaded by prgsync --help", helping["heavy"], 0)
-    section.at_most("Kernels compiled again by a later process", estimating["compiled"], 0)
+    section.at_most("Of SciPy and matplotlib, loaded by prgsync --help", helping["heavy"], 0)

@@ -38,6 +38,7 @@ class Layout:
 
     Attributes:
         cover: (CDM group, pilot, layer) what the ports send on the pilots of a whole PRG.
+        groups: (layer,) each port's CDM group, counted among those in use.
         symbol, tone: (CDM group, pilot) those pilots' DM-RS symbol and subcarrier within the PRG.
         index: (PRG, CDM group * pilot) their place in the flattened (DM-RS symbol, subcarrier).
         patterns, places: the pilots as patterns, and their places (mode * pilot, group).
@@ -57,6 +58,7 @@ class Layout:
             [np.nonzero(np.tile(group == g, (len(cover), 1))) for g in groups], axis=1
         )
         self.cover = cover[self.symbol, self.tone]
+        self.groups = self.cover.any(axis=1).argmax(axis=0)
         allocated = tiling.split(dmrs.allocated_subcarriers(pdsch)[None])
         self.sent = allocated[tiling.examples]
         tones = tiling.tones.T[self.tone].clip(0, pdsch.subcarriers - 1)

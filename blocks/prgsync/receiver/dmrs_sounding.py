@@ -15,24 +15,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver import dmrs_kernels
 from prgsync.receiver.dmrs_layout import Prgs, locate
-from prgsync.sync.kernels import batch
-from prgsync.sync.kernels.batch import Batch
-from prgsync.sync.kernels.simd import LANES
 from prgsync.sync.learning.doppler import fit_doppler
 from prgsync.sync.learning.pilot_groups import Patterns
 from prgsync.sync.learning.power_spectra import Fit
+from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.sounding import Plan, Sounding, normalized
 from prgsync.sync.tracking.memory import Memory
 
-_FLOOR = 1e-2
+_FLOOR = 1e-2  # Directions and modes with less power than this, relative to the noise, are left out.
 
 
 @dataclass
@@ -41,8 +39,8 @@ class _SlotPlan(Plan):
 
     Attributes:
         forward: (kind, CDM group, eigenvalue, pilot) the eigenvectors E^H of A A^H.
-        back: (kind, 1, coefficient * mode * layer, CDM group * eigenvalue) A^H E / gain.
-        strength: gain^2 times the mode's power, as a batch of (coefficient * mode, 1).
+        back: (kind, layer, coefficient * mode, eigenvalue) A^H E / gain, on the layer's own CDM group.
+        strength: (PRG, coefficient * mode) gain^2 times the mode's power.
         basis: that of the sites, in single precision.
         time_basis: (symbol, mode) how each mode varies over the slot.
         unseen: (symbol,) the share of the power that no mode holds.
@@ -50,7 +48,7 @@ class _SlotPlan(Plan):
 
     forward: NDArray[np.complex64]
     back: NDArray[np.complex64]
-    strength: Batch
+    strength: NDArray[np.float32]
     basis: NDArray[np.complex64]
     time_basis: NDArray[np.complex64]
     unseen: NDArray[np.float64]
@@ -72,7 +70,7 @@ class SlotSounding(Sounding):
         # Under a wrong scrambling, all antennas and CDM groups repeat the same chance pattern.
         self.chance_evidence = 20.0 + 25.0 * grid.shape[2]
         symbols, self.unit = normalized(grid.take(pdsch.dmrs_symbols, axis=0))
-        self._pilots = dmrs_kernels.descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
+        self._pilots = kernels.descramble(symbols.reshape(-1, grid.shape[2]), descrambler.ravel())
 
     def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
         layout, (time, freq) = self.layout, axes(prior)
@@ -99,44 +97,33 @@ class SlotSounding(Sounding):
         )
         gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
         sites.gain = gain[sites.kind]
-        back = (back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]).reshape(*back.shape[:2], -1)
+        back = back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]
+        back = back.reshape(*power.shape, -1, self.shape[3])[:, layout.groups, :, :, np.arange(self.shape[3])]
         return _SlotPlan(
             sites,
             modes,
-            batch.column(power.reshape(len(power), -1).clip(0)[sites.kind]),
+            power.reshape(len(power), -1).clip(0).astype(np.float32)[sites.kind],
             np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
-            np.ascontiguousarray(back.swapaxes(1, 2)[:, None], np.complex64),
-            batch.column(sites.gain[:, :, None] ** 2 * modes),
+            np.ascontiguousarray(back.transpose(1, 0, 3, 2), np.complex64),
+            (gain[:, :, None] ** 2 * modes).reshape(len(gain), -1).astype(np.float32)[sites.kind],
             sites.basis.astype(np.complex64),
             time_basis.astype(np.complex64),
             unseen,
         )
 
-    def project(self, plan: _SlotPlan) -> Batch:
-        return dmrs_kernels.project(self._pilots, self.layout.index, plan.forward, plan.sites.kind)
+    def project(self, plan: _SlotPlan) -> NDArray[np.complex64]:
+        return kernels.project_pilots(self._pilots, self.layout.index, plan.forward, plan.sites.kind)
 
-    def reduce(self, plan: _SlotPlan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
-        z = dmrs_kernels.reduce(projected, plan.power, snr, share, plan.back, plan.strength, plan.sites.kind)
+    def reduce(
+        self, plan: _SlotPlan, projected: NDArray[Any], mixing: Antennas, share: NDArray[Any]
+    ) -> NDArray[Any]:
+        matrices = plan.back, self.layout.groups, plan.sites.kind, plan.power, plan.strength
+        z = kernels.reduce_pilots(projected, mixing.mix, mixing.snr, share, matrices)
         return z.reshape(len(z), plan.sites.size, -1, self.shape[3])
 
     def expand(self, plan: _SlotPlan, coefficients: NDArray[Any], stride: tuple[int, int]) -> NDArray[Any]:
-        (_, subcarriers, rx, layers), offset = self.shape, self.tiling.offset
-        if rx * layers % LANES:
-            modes = plan.sites.synthesize(coefficients)
-        else:
-            runs = coefficients.view(np.float32).reshape(
-                len(coefficients), -1, rx * layers // LANES, 2 * LANES
-            )
-            modes = dmrs_kernels.synthesize(plan.basis, plan.sites.kind, runs).view(np.complex64)
-        modes = modes.reshape(len(coefficients), -1, rx * layers)
-        basis = plan.time_basis[:: stride[0]].copy()
-        vectors, rest = divmod(subcarriers * rx * layers, LANES)
-        if rest or stride[1] > 1:
-            cells = basis @ modes[:, offset : offset + subcarriers : stride[1]].reshape(len(modes), -1)
-        else:
-            reals = modes.reshape(len(modes), -1).view(np.float32)
-            cells = dmrs_kernels.combine(basis, reals, 2 * offset * rx * layers, vectors).view(np.complex64)
-        return cells.reshape(len(basis), -1, rx, layers)
+        bases = plan.basis, plan.sites.kind, plan.time_basis[:: stride[0]]
+        return kernels.expand_slot(coefficients, *bases, self.tiling.offset, self.shape[1], stride[1])
 
     def error_map(self, plan: _SlotPlan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
         by_mode = plan.sites.spread(variance)[0].T

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.errors import InputError
 from prgsync.nr.dmrs import allocated_subcarriers
 from prgsync.nr.numerology import SYMBOLS
@@ -117,16 +118,12 @@ class Downlink:
         Returns:
             The received slot (14, subcarrier, rx) and the effective channel (14, subcarrier, rx, layer).
         """
-        from prgsync.simulation.link_kernels import propagate
-
         response = self._on_allocation(self._model.response(self._pdsch, slot_index))
         precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self.scale)
         if self._ramp is not None:
             precoded *= self._ramp
-        truth = np.empty((SYMBOLS, *precoded.shape[1:]), np.complex64)
-        received = self._noise.draw(seq, truth.shape[:3], noise_var)
+        received = self._noise.draw(seq, (SYMBOLS, *precoded.shape[1:3]), noise_var)
         rotation = self._rotation(slot_index).astype(np.complex64)
-        propagate(
-            response.weights, precoded, rotation, np.ascontiguousarray(sent, np.complex64), received, truth
-        )
+        layers = np.ascontiguousarray(sent, np.complex64)
+        truth = kernels.propagate(response.weights, precoded, rotation, layers, received)
         return received, truth

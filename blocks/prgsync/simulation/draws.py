@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
+
 
 class Purpose(IntEnum):
     """What is drawn. Each purpose has its own stream."""
@@ -45,20 +47,19 @@ class Noise:
 
     def draw(self, seq: int, shape: tuple[int, ...], variance: float) -> NDArray[np.complex64]:
         """The noise of frame `seq`, with this variance per complex sample."""
-        from prgsync.simulation.link_kernels import fill_noise
-
         noise = np.empty(shape, np.complex64)
-        start = np.uint64((self._start + seq * self._FRAME_SAMPLES) % 2**64)
-        fill_noise(noise.reshape(-1).view(np.float32), start, np.float32(variance**0.5))
+        kernels.fill_noise(
+            noise.reshape(-1), (self._start + int(seq) * self._FRAME_SAMPLES) % 2**64, variance**0.5
+        )
         return noise
 
 
 def haar(rng: np.random.Generator, count: int, rows: int, columns: int, group: str = "U") -> NDArray[Any]:
     """The first columns of uniformly random matrices in U, O or SO: (count, rows, columns)."""
-    from prgsync.simulation.link_kernels import orthonormalize
-
-    matrices = gaussian(rng, (count, rows, columns), real=group != "U")
-    orthonormalize(matrices)
+    matrices = gaussian(rng, (count, rows, columns), real=group != "U").astype(complex)
+    kernels.orthonormalize(matrices)
+    if group != "U":
+        matrices = matrices.real.copy()
     if group == "SO" and rows == columns:
         matrices[..., 0] *= np.sign(np.linalg.det(matrices))[:, None]
     return matrices

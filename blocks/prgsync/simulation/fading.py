@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import j0
 
+from prgsync.core import kernels
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import Purpose, covariance_root, gaussian, generator
@@ -99,11 +100,12 @@ class TdlFading:
         return gains
 
     def response(self, pdsch: Pdsch, slot_index: int) -> Response:
-        from prgsync.simulation.link_kernels import sum_sinusoids
-
         phases, los_phase = self._phases if self._continuous else self._draw_phases(slot_index)
         times_s = self._times_s + (slot_index * self._slot_s if self._continuous else 0)
-        white = sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape) * SINUSOIDS**-0.5
+        white = (
+            kernels.sum_sinusoids(phases, self._shifts_hz, times_s).reshape(-1, *self._shape)
+            * SINUSOIDS**-0.5
+        )
         gains = self._gains(white, los_phase + LOS_DOPPLER * self._doppler_hz * times_s)
         return self._paths.response(pdsch, self._weights, gains)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.errors import InputError
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
@@ -74,15 +75,13 @@ class Paths:
 
     def response(self, pdsch: Pdsch, weights: NDArray[np.float32], gains: NDArray[Any]) -> Response:
         """The response on an allocation's subcarriers, for `gains` (snapshot, path, rx, tx)."""
-        from prgsync.simulation.link_kernels import unfold
-
         if (band := (pdsch.first_rb, pdsch.n_rb, pdsch.scs_hz)) != self._band:
             self._tune(pdsch)
             self._band = band
         count, paths, rx, tx = gains.shape
         centred = np.ascontiguousarray(gains.reshape(count, 1, paths, -1) * self._phases, np.complex64)
         rows = (self._waves @ centred.view(np.float32)).reshape(count, -1, 2 * rx * tx)
-        unfold(rows)
+        kernels.unfold(rows)
         return Response(weights, rows.view(np.complex64).reshape(count, -1, rx, tx))
 
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.nr.dmrs import data_mask, dmrs_grid
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
@@ -15,12 +16,10 @@ def random_symbols(
     rng: np.random.Generator, shape: tuple[int, ...], modulation: str
 ) -> NDArray[np.complex64]:
     """Independent, equally likely symbols."""
-    from prgsync.simulation.link_kernels import fill_levels
-
     count, step = levels(modulation)
     symbols = np.empty(shape, np.complex64)
     draws = rng.bit_generator.random_raw(-(-symbols.size // 4)).view(np.uint8)
-    fill_levels(symbols.reshape(-1).view(np.float32), draws, count, np.float32(step))
+    kernels.fill_levels(symbols.reshape(-1).view(np.float32), draws, count, step)
     return symbols
 
 

@@ -1,1 +1,1 @@
-"""The maths: priors, poses, methods, bounds and compiled kernels. Arrays in, arrays out."""
+"""The maths: priors, poses, methods and bounds. Arrays in, arrays out."""

@@ -8,17 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.sync.kernels import batch
-from prgsync.sync.kernels.batch import Batch
 from prgsync.sync.learning.pilot_groups import Pattern, Patterns
 from prgsync.sync.learning.power_spectra import Fit, any_frequency
+from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.model.tiling import Index, Tiling, distinct_rows, tile
 from prgsync.sync.prior import Prior, axes, from_axes
 from prgsync.sync.sounding import Plan, Sounding, normalized
 
-_PATTERN_CELLS = 48
+# Learning costs the cube of a pattern's cells in each update. These bound that work.
+_PATTERN_CELLS, _PATTERN_SIDE = 48, 24
 _MAX_PATTERN_WORK = 2 * 10**6
+# Directions of a PRG with less power than this, relative to the noise, are left out. A told prior is followed
+# closely enough to reach the closed-form errors; a learned one is not that exact itself.
+_TOLD_FLOOR, _LEARNED_FLOOR = 1e-5, 1e-2
+_CHANCE_EVIDENCE = 16.0  # In nats: about five times what a fit finds in complex noise alone.
 
 
 @dataclass
@@ -38,31 +42,36 @@ class GridSounding(Sounding):
         samples, self.unit = normalized(observed)
         self.family = self.key, self.shape
         self._tiles = self.tiling.split(samples.swapaxes(2, 3))
-        self.chance_evidence = 16.0 * (1 + self.real)
+        self.chance_evidence = _CHANCE_EVIDENCE * (1 + self.real)
         self.spectra = (
             any_frequency(self.tiling.prg[0], self.shape[0]),
             any_frequency(self.tiling.prg[1], self.shape[1]),
         )
 
     def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
-        sites = Sites(self.tiling, *axes(prior), np.full(self.shape[2], snr), 1e-2 if learned else 1e-5)
+        sites = Sites(
+            self.tiling, *axes(prior), np.full(self.shape[2], snr), _LEARNED_FLOOR if learned else _TOLD_FLOOR
+        )
         gain = sites.gain[sites.examples, :, None]
         matched = sites.basis.conj().swapaxes(1, 2) / np.where(gain > 0, gain, np.inf)
-        power = batch.column(np.repeat(sites.gain**2, self.shape[3], axis=1))
+        power = np.repeat(sites.gain**2, self.shape[3], axis=1).astype(np.float32)
         return _GridPlan(sites, np.ones(1), power, matched.astype(np.complex64)[sites.kind])
 
-    def project(self, plan: _GridPlan) -> Batch:
+    def project(self, plan: _GridPlan) -> NDArray[np.complex64]:
         projected = plan.matched @ self._tiles.reshape(*self._tiles.shape[:2], -1)
-        return batch.pack(projected.reshape(len(projected), -1, self.shape[2]))
+        return projected.reshape(len(projected), -1, self.shape[2])
 
-    def reduce(self, plan: Plan, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
-        z = batch.unpack(projected, self.tiling.count)
+    def reduce(
+        self, plan: Plan, projected: NDArray[Any], mixing: Antennas, share: NDArray[Any]
+    ) -> NDArray[Any]:
+        z = (projected.reshape(-1, self.shape[2]) @ mixing.mix).reshape(projected.shape)
         return z.reshape(len(z), -1, self.shape[3], self.shape[2]).swapaxes(2, 3).copy()
 
     def expand(
         self, plan: Plan, coefficients: NDArray[np.complex64], stride: tuple[int, int]
     ) -> NDArray[Any]:
-        cells = self.tiling.join(plan.sites.synthesize(coefficients[0]))[:: stride[0], :: stride[1]]
+        rows = coefficients.reshape(*coefficients.shape[:2], -1)
+        cells = self.tiling.join(plan.sites.synthesize(rows))[:: stride[0], :: stride[1]]
         return (cells.real if self.real else cells).reshape(*cells.shape[:2], *self.shape[2:])
 
     def error_map(self, plan: Plan, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
@@ -115,7 +124,7 @@ def _groups(tiling: Tiling) -> list[tuple[Index, Index]]:
         times, tones = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
         shapes = [(symbols, subcarriers)]
         if mask.sum() > _PATTERN_CELLS:
-            width, height = min(len(tones), 24), min(len(times), 24)
+            width, height = min(len(tones), _PATTERN_SIDE), min(len(times), _PATTERN_SIDE)
             shapes = [(_PATTERN_CELLS // width, width), (height, _PATTERN_CELLS // height)][
                 : 1 + (height > 2)
             ]

@@ -1,4 +1,4 @@
-"""The names of the methods. This module loads no numba, so that listings stay quick."""
+"""The names of the methods. Listings read them here, without loading the methods and SciPy."""
 
 from collections.abc import Callable
 from typing import Any

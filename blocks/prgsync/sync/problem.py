@@ -13,11 +13,9 @@ from numpy.typing import NDArray
 
 from prgsync.blas import one_blas_thread
 from prgsync.checks import MAX_LAYERS
+from prgsync.core import kernels
 from prgsync.errors import InputError, ModelWarning, whole_pair
 from prgsync.sync import method_names
-from prgsync.sync.kernels import batch
-from prgsync.sync.kernels.polar import GROUPS
-from prgsync.sync.kernels.simd import LANES
 from prgsync.sync.learning.statistics import Statistics, learn, told
 from prgsync.sync.methods.auto import auto
 from prgsync.sync.methods.global_ import synchronize
@@ -35,6 +33,8 @@ from prgsync.sync.sounding import Sounding
 from prgsync.sync.tracking.memory import Memory
 
 MAX_ANTENNAS = 256
+_GROUPS = "U", "O", "SO"
+_MOST_ENERGY = 1e30  # Of z. Its products with the filters then stay below the 3e38 of single precision.
 
 _METHODS: dict[str, Callable[..., Solution]] = {
     "auto": auto,
@@ -85,7 +85,7 @@ class Problem:
         memory: Memory | None,
     ) -> None:
         check_statistics(sounding.shape, noise_var, prior)
-        if group not in (None, *GROUPS):
+        if group not in (None, *_GROUPS):
             raise InputError(f"group must be 'U', 'O' or 'SO', not {group!r}")
         self.prg, self.offset, self.group = prg, offset, group or ("O" if sounding.real else "U")
         self._sounding, self._dtype, self._memory = sounding, dtype, memory
@@ -197,29 +197,28 @@ class Problem:
     def _model(self, correlate_antennas: bool) -> tuple[Model, Antennas]:
         statistics, sounding, plan = self._statistics, self._sounding, self._plan
         projected, sites, power = sounding.project(plan), plan.sites, plan.power
-        share = batch.identity(len(projected), 1)
+        share = np.ones(len(projected), np.float32)
         if statistics.excess is not None:
-            share, sites = batch.column(1 / statistics.excess), sites.disturbed(statistics.excess)
-            both_parts = np.tile(share[..., :LANES], 2)
-            projected, power = projected * np.sqrt(both_parts), power * both_parts
+            share, sites = (1 / statistics.excess).astype(np.float32), sites.disturbed(statistics.excess)
+            projected, power = projected * np.sqrt(share)[:, None, None], power * share[:, None]
         if correlate_antennas:
             mixing = antennas.correlated(statistics.noise, statistics.power, projected, power)
         else:
             mixing = antennas.independent(statistics.noise, statistics.power)
-        z = sounding.reduce(plan, antennas.mixed(projected, mixing.mix), mixing.snr, share)
-        if not abs(np.vdot(z, z)) < 1e30:
+        z = sounding.reduce(plan, projected, mixing, share)
+        if not abs(np.vdot(z, z)) < _MOST_ENERGY:
             raise InputError(
                 "the samples are vastly stronger than prior and noise_var allow; check their units"
             )
         scales = (plan.modes[:, None] * mixing.snr).ravel()
         learned = self._prior is None
-        return Model(sites, z, scales, GROUPS[self.group], sounding.real, len(mixing.snr), learned), mixing
+        return Model(sites, z, scales, self.group, sounding.real, len(mixing.snr), learned), mixing
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
     ) -> Estimate:
         sounding, plan, tiling = self._sounding, self._plan, model.sites.tiling
-        channel = sounding.expand(plan, antennas.unmixed(solution.coefficients, mixing.unmix), stride)
+        channel = sounding.expand(plan, kernels.unmix_antennas(solution.coefficients, mixing.unmix), stride)
         if sounding.unit != 1:
             channel = (channel * np.array([sounding.unit])).astype(self._dtype)
 

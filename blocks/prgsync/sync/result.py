@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.sync import poses as pose_maths
-from prgsync.sync.kernels import batch
-from prgsync.sync.kernels.polar import polar
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.model.tiling import cycles, distinct_rows, edges, triplets
 from prgsync.sync.poses import Relative
@@ -101,5 +100,5 @@ def found_poses(model: Model, solution: Solution) -> Relative:
     examples, pair = distinct_rows(pairs)
     sums = np.zeros_like(poses[examples])
     np.add.at(sums, pair, poses)
-    means = batch.unpack(polar(batch.pack(sums), model.group), len(sums))
+    means = kernels.nearest_rotations(sums, model.group)
     return {(int(i), int(j)): pose for (i, j), pose in zip(pairs[examples], means, strict=True)}

@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.sync.kernels.batch import Batch
 from prgsync.sync.learning.pilot_groups import Patterns
 from prgsync.sync.learning.power_spectra import Axis, Fit
+from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.model.tiling import Tiling
 from prgsync.sync.prior import Prior
+
+_MODERATE = 2**24  # A mean power whose square, times any SNR, single precision still holds.
 
 
 @dataclass
@@ -24,12 +26,12 @@ class Plan:
     Attributes:
         sites: the coefficients of the PRGs.
         modes: (mode,) the relative power of each set of columns.
-        power: the relative signal power of each row that `project` returns.
+        power: (PRG, .) the relative signal power of each row that `project` returns.
     """
 
     sites: Sites
     modes: NDArray[np.float64]
-    power: Batch
+    power: NDArray[np.float32]
 
 
 class Sounding(ABC):
@@ -64,19 +66,21 @@ class Sounding(ABC):
         """The plan for signal-to-noise ratios near `snr`. A learned prior needs less detail."""
 
     @abstractmethod
-    def project(self, plan: Any) -> Batch:
-        """The pilots of each PRG in a basis where they are uncorrelated: (., rx)."""
+    def project(self, plan: Any) -> NDArray[np.complex64]:
+        """The pilots of each PRG in a basis where they are uncorrelated: (PRG, ., rx)."""
 
     @abstractmethod
-    def reduce(self, plan: Any, projected: Batch, snr: NDArray[Any], share: Batch) -> NDArray[Any]:
-        """z (PRG, coefficient, mode * rx, layer), from projections with unit noise.
+    def reduce(
+        self, plan: Any, projected: NDArray[Any], mixing: Antennas, share: NDArray[Any]
+    ) -> NDArray[Any]:
+        """z (PRG, coefficient, mode * column, layer), from the projections with their antennas mixed.
 
-        Their signal power is `snr` (rx,) times each PRG's `share`.
+        Their signal power is `mixing.snr` (column,) times `share` (PRG,).
         """
 
     @abstractmethod
     def expand(self, plan: Any, coefficients: NDArray[np.complex64], stride: tuple[int, int]) -> NDArray[Any]:
-        """The channel on every stride-th cell, from c (mode, PRG, coefficient, rx * layer)."""
+        """The channel on every stride-th cell, from c (PRG, coefficient, mode * rx, layer)."""
 
     @abstractmethod
     def error_map(self, plan: Any, variance: NDArray[Any], power: float) -> NDArray[np.float64]:
@@ -97,7 +101,7 @@ class Sounding(ABC):
 
 def normalized(samples: NDArray[Any]) -> tuple[NDArray[np.complex64], float]:
     """Finite `samples` as complex64 of moderate size, and the power of two that they were divided by."""
-    if 2**-24 < abs(np.vdot(samples, samples)) / samples.size < 2**24:
+    if 1 / _MODERATE < abs(np.vdot(samples, samples)) / samples.size < _MODERATE:
         return samples.astype(np.complex64, copy=False), 1.0
     peak = float(max(abs(samples.real).max(), abs(samples.imag).max()))
     if not peak:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from prgsync.sync.kernels.jit import kernel
+from prgsync.core import kernels
 from prgsync.sync.model.band_filter import WIDEST, Windows, window_size
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.model.prg_basis import Sites
@@ -35,7 +35,15 @@ COARSE = Resolution(24, 2, 32, 3)  # For a first alignment, whose poses drift to
 FINE = Resolution(WIDEST, 3, 128, 8)
 
 _CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
-_MAX_PATHS = 800
+_MAX_PATHS = 800  # An update costs their cube; beyond this, shorter windows are fitted.
+_FAINT_PATH = 0.3  # A path is dropped below this share of the standard error of the noise's power.
+_BLIND = (
+    0.05  # Directions seen with less than this share of the usual gain keep their estimate.
+)
+_WEAK_COLUMN, _WEAK_PART = 0.03, 0.05  # Snapshots this far below the strongest would add little but noise.
+_LONGEST_PIECE = (
+    128  # Cells of the other axis that are projected at once; `eigh` costs their cube.
+)
 
 
 def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
@@ -43,12 +51,11 @@ def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
     sites, strongest = model.sites, np.s_[:, :, -model.antennas :]
     density = sites.tiling.weights.sum() / sites.tiling.inside.sum()
     gain = sites.gain[:, :, None, None].astype(np.float32)
-    # Directions that the pilots hardly see keep their estimate.
-    blind = 0.05 * density * np.sum(abs(sites.basis) ** 2, axis=1)[sites.kind][:, :, None, None] + 1e-30
+    blind = _BLIND * density * np.sum(abs(sites.basis) ** 2, axis=1)[sites.kind][:, :, None, None] + 1e-30
     fitted = solution.coefficients[strongest]
     raw = fitted + (model.z[strongest] - gain * fitted) * (gain / (gain**2 + blind)).astype(np.float32)
     scales = model.scales[-model.antennas :]
-    raw = raw[:, :, scales >= 0.03 * scales.max()]
+    raw = raw[:, :, scales >= _WEAK_COLUMN * scales.max()]
     aligned = (raw.reshape(len(raw), -1, model.layers) @ solution.rotations).reshape(*raw.shape[:2], -1)
     return sites.tiling.join(sites.synthesize(aligned * np.float32(density**0.5)))
 
@@ -105,9 +112,9 @@ def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:
 
 def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray[Any]:
     """The projections of the first axis on the strong eigenvectors of its covariance, piece by piece."""
-    span = min(span, len(cells), 128)
+    span = min(span, len(cells), _LONGEST_PIECE)
     values, vectors = np.linalg.eigh(across.among(np.arange(span)))
-    strong = vectors[:, values > 0.05 * values[-1]].conj().astype(np.complex64)
+    strong = vectors[:, values > _WEAK_PART * values[-1]].conj().astype(np.complex64)
     return np.moveaxis(_segments(np.moveaxis(cells, 0, 2), span) @ strong, 1, -1)
 
 
@@ -122,61 +129,30 @@ def path_powers(
     centring, products = _grid(n, oversampling)
     # In single precision, rounding would look like power between the paths at a high SNR.
     spectrum = fft.fft(snapshots.astype(complex), oversampling * n)
-    level = _tapered_power(spectrum, oversampling) / n
-    paths = np.flatnonzero(level > 1 + 2 / count**0.5 + 1.5 / count)
+    # A Hann window hides strong paths' sidelobes.
+    level = kernels.tapered_power(spectrum, oversampling) / n
+    paths = np.flatnonzero(level > _noise_level(count))
     if len(paths) > _MAX_PATHS:
         return None
     powers = (level[paths] - 1) / (oversampling * _CAUTION)
     matched = (spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5)).view(float)
     for _ in range(rounds):
         if len(paths):
-            factor = dpotrf(_precision(products, paths, powers).T, lower=1, overwrite_a=1, clean=0)[0]
+            precision = kernels.path_precision(products, paths, powers)
+            factor = dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)[0]
             inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
             means = inverse.T @ (inverse @ (matched * np.sqrt(powers)[:, None]))
-            powers = _reweigh(powers, means, inverse.T)
-            kept = powers > 0.3 / count**0.5
+            powers = kernels.reweigh_paths(powers, means, inverse.T)
+            kept = powers > _FAINT_PATH / count**0.5
             paths, powers, matched = paths[kept], powers[kept], matched[kept]
     out = np.zeros(oversampling * n)
     out[paths] = powers
     return out
 
 
-@kernel
-def _tapered_power(spectrum: NDArray[np.complex128], step: int) -> NDArray[np.float64]:
-    """The mean power under a Hann window, three taps on the DFT, which hides strong paths' sidelobes."""
-    count, size = spectrum.shape
-    power = np.zeros(size)
-    for row in spectrum:
-        for j in range(size):
-            below, above = j - step, j + step - size
-            entry = row[j] - 0.5 * (row[below] + row[above])
-            power[j] += (entry.real**2 + entry.imag**2) / (1.5 * count)
-    return power
-
-
-@kernel
-def _precision(products: NDArray[Any], paths: NDArray[Any], powers: NDArray[Any]) -> NDArray[np.float64]:
-    """The upper triangle of I + P^(1/2) G P^(1/2), where G holds the paths' inner products."""
-    out, root = np.zeros((len(paths), len(paths))), np.sqrt(powers)
-    for i in range(len(paths)):
-        for j in range(i, len(paths)):
-            out[i, j] = root[i] * root[j] * products[paths[j] - paths[i]]
-        out[i, i] += 1
-    return out
-
-
-@kernel
-def _reweigh(powers: NDArray[Any], means: NDArray[Any], inverse: NDArray[Any]) -> NDArray[np.float64]:
-    """The new powers, from the scaled means (path, 2 * snapshot) and the inverse of `_precision`'s factor."""
-    out = np.empty_like(powers)
-    for j in range(len(powers)):
-        variance = energy = 0.0
-        for k in range(len(powers)):
-            variance += inverse[j, k] ** 2
-        for k in range(means.shape[1]):
-            energy += means[j, k] ** 2
-        out[j] = powers[j] * energy * 2 / (means.shape[1] * max(1 - variance, 1e-9))
-    return out
+def _noise_level(count: int) -> float:
+    """What a mean of `count` unit powers passes about once in 50: two deviations, and a term for the skew."""
+    return 1 + 2 / count**0.5 + 1.5 / count
 
 
 @lru_cache(maxsize=8)

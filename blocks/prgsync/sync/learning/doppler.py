@@ -14,7 +14,12 @@ _PATHS = 3  # That fade independently in each channel entry.
 _SEEN = 0.5  # A mode weaker than this share of a coefficient's noise has no reliable power.
 _CONTRADICTED = 4.0  # The nats by which a free spectrum must fit better.
 _LINES = np.exp(2j * np.pi * np.outer(np.arange(SYMBOLS), np.linspace(-0.08, 0.08, 129)))
-_UPDATES = 40
+_UPDATES = 40  # Of the free spectrum, from equal powers.
+_BACKWARDS = (
+    0.55  # J0 falls to -0.4, so a weaker backward correlation is fast fading, no offset.
+)
+_FIRST_MINIMUM = 3.8  # Of J0. Beyond it at the shortest lag, spreads repeat.
+_PLAIN_FALL = 3  # Standard errors by which the correlation must have fallen to count as fading.
 
 
 def fit_doppler(
@@ -35,8 +40,7 @@ def fit_doppler(
     correlation = covariance[later, earlier] * 2 / (power[later] + power[earlier])
     # The shortest lags fix the whole turns, and then all lags the rest.
     nearest = correlation[lag == lag.min()].mean()
-    # J0 falls to -0.4, so a weak correlation that points backwards is fast fading and no offset.
-    backwards = nearest.real < 0 and abs(nearest) < 0.55
+    backwards = nearest.real < 0 and abs(nearest) < _BACKWARDS
     offset = np.angle(-nearest if backwards else nearest) / lag.min()
     weight = lag * abs(correlation) ** 2
     offset += weight @ np.angle((correlation * np.exp(-1j * offset * lag)) ** 2) / 2 / (weight @ lag + 1e-30)
@@ -45,9 +49,8 @@ def fit_doppler(
     chance = np.min(((1 - strength) / (strength * _PATHS * entries) + 2 / energy) / lag**2)
     offset *= max(1 - (2 * chance / (offset**2 + 1e-30)) ** 2, 0)
     fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
-    fallen *= max(1 - (3 * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
-    # Beyond the first minimum of J0 at the shortest lag, spreads repeat.
-    usable = 2 * np.pi * _SPREADS * lag.min() < 3.8
+    fallen *= max(1 - (_PLAIN_FALL * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
+    usable = 2 * np.pi * _SPREADS * lag.min() < _FIRST_MINIMUM
     best = np.argmin(np.sum((1 - _JAKES[usable][:, lag] - fallen) ** 2, axis=1))
     lags = _JAKES[best] * np.exp(1j * offset * np.arange(SYMBOLS))
     if len(symbols) > 2:

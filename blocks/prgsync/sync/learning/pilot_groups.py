@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.kernels.jit import kernel
+from prgsync.core import kernels
 from prgsync.sync.model.tiling import Index
 
 
@@ -77,9 +77,10 @@ class Moments:
 def moments(patterns: Patterns, samples: list[NDArray[Any]], weights: NDArray[Any]) -> Moments:
     """The moments with each sample's power multiplied by `weights` (PRG, rx). Weight 0 leaves it out."""
     parts = [
-        _moments(y, weights[pattern.prg].ravel()) for pattern, y in zip(patterns.each, samples, strict=True)
+        kernels.pilot_moments(y, pattern.prg, weights)
+        for pattern, y in zip(patterns.each, samples, strict=True)
     ]
-    return Moments([sums for sums, _ in parts], np.array([count for _, count in parts]))
+    return Moments([sums for sums, _ in parts], np.array([count + 1e-9 for _, count in parts]))
 
 
 def residuals(
@@ -88,46 +89,5 @@ def residuals(
     """The energy (PRG, rx) that each pattern's filter leaves, and what unit noise would leave (PRG,)."""
     energy, expected = np.zeros((count, samples[0].shape[2])), np.zeros(count)
     for pattern, y, matrix in zip(patterns.each, samples, filters, strict=True):
-        _add_residuals(matrix, y, pattern.prg, energy, expected)
+        kernels.add_residuals(matrix, y, pattern.prg, energy, expected)
     return energy, expected
-
-
-@kernel
-def _moments(samples: NDArray[np.complex64], weights: NDArray[Any]) -> tuple[NDArray[np.complex128], float]:
-    n, rows, root = len(samples), samples.reshape(len(samples), -1), np.empty(len(weights))
-    used = 1e-9
-    for e, weight in enumerate(weights):
-        root[e], used = np.sqrt(weight), used + (weight > 0)
-    parts = np.empty((2, n, len(weights)))
-    for i in range(n):
-        for e in range(len(weights)):
-            parts[0, i, e], parts[1, i, e] = root[e] * rows[i, e].real, root[e] * rows[i, e].imag
-    sums = np.empty((n, n), np.complex128)
-    for i in range(n):
-        for j in range(i + 1):
-            re = im = 0.0
-            for e in range(len(weights)):
-                re += parts[0, i, e] * parts[0, j, e] + parts[1, i, e] * parts[1, j, e]
-                im += parts[1, i, e] * parts[0, j, e] - parts[0, i, e] * parts[1, j, e]
-            sums[i, j], sums[j, i] = complex(re, im), complex(re, -im)
-    return sums, used
-
-
-@kernel
-def _add_residuals(
-    matrix: NDArray[Any],
-    samples: NDArray[np.complex64],
-    prgs: Index,
-    energy: NDArray[Any],
-    expected: NDArray[Any],
-) -> None:
-    left = np.dot(matrix.astype(np.complex64), samples.reshape(len(samples), -1)).view(np.float32)
-    squares, freedom, rx = np.zeros(left.shape[1], np.float32), 0.0, energy.shape[1]
-    for i in range(len(left)):
-        freedom += matrix[i, i].real
-        for e in range(len(squares)):
-            squares[e] += left[i, e] ** 2
-    for group, prg in enumerate(prgs):
-        expected[prg] += freedom
-        for r in range(rx):
-            energy[prg, r] += squares[2 * (group * rx + r)] + squares[2 * (group * rx + r) + 1]

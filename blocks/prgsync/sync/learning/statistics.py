@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.kernels.jit import helper, kernel
+from prgsync.core import kernels
 from prgsync.sync.learning.pilot_groups import Moments, moments, residuals
 from prgsync.sync.learning.power_spectra import Axis, Fit, fit_spectra
 from prgsync.sync.prior import MAX_SNR, Covariance, Prior, axes
 from prgsync.sync.sounding import Sounding
 
-_ROUNDS = 8
+_ROUNDS = 8  # At most. One serves an undisturbed input.
+_SETTLED = 0.25  # The rounds end when no weight moves by more, which is less than one step of an excess.
+_GLARE = 100  # 20 dB above the median power, which Rayleigh fading does not reach.
 _FITTED_TO_NOISE = 3.0  # About the evidence that a fit finds in noise alone. That much is not believed.
 
 
@@ -86,10 +88,10 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         sums = moments(patterns, samples, weights)
         fit = fit_spectra(patterns, sums, spectra, known, sounding.real)
         energy, expected = residuals(patterns, samples, fit.filters, count)
-        found = _noise_profile(energy, expected, known is None)
+        found = kernels.noise_profile(energy, expected, known is None)
         # What is exactly 0 is switched off, not quiet.
         new_weights = (energy > 0) / (found[1][:, None] * found[0])
-        if np.all(abs(new_weights - weights)[expected > 0] <= 0.25 * weights[expected > 0]):
+        if np.all(abs(new_weights - weights)[expected > 0] <= _SETTLED * weights[expected > 0]):
             break
         (level, excess), weights = found, new_weights
     seen = sounding.signal_seen or fit.evidence > sounding.chance_evidence
@@ -127,63 +129,5 @@ def _glare(energy: NDArray[Any], samples: NDArray[Any]) -> NDArray[Any]:
     An interferer that strong would otherwise be fitted as the channel.
     """
     power = energy.sum(axis=1) / (samples + 1e-9)
-    relative = power / (_lower_median(power) or 1.0)
-    return np.where(relative > 100, relative, 1.0)
-
-
-@kernel
-def _noise_profile(
-    energy: NDArray[Any], expected: NDArray[Any], by_antenna: bool
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Each antenna's relative noise level (rx,) and each PRG's excess (PRG,); 1 unless plainly otherwise."""
-    count, rx = energy.shape
-    typical, level, excess = np.zeros(rx), np.ones(rx), np.ones(count)
-    each, alive = np.zeros(count), 0
-    for r in range(rx):
-        for i in range(count):
-            each[i] = energy[i, r] / expected[i] if expected[i] > 0.05 else 0.0
-        typical[r] = _lower_median(each)
-        alive += typical[r] > 0
-    sums, freedom = np.zeros(rx), 1e-30
-    for i in range(count):
-        if expected[i] > 0.05 and alive:
-            mean = largest = 0.0
-            for r in range(rx):
-                relative = energy[i, r] / (expected[i] * typical[r]) if typical[r] else 0.0
-                mean, largest = mean + relative / alive, max(largest, relative)
-            if mean > _plain(expected[i] * alive) or largest > _plain(expected[i]):
-                excess[i] = 2 ** np.ceil(np.log2(max(mean, 1.01)))
-            elif mean:
-                freedom += expected[i]
-                for r in range(rx):
-                    sums[r] += energy[i, r]
-    lowest, highest = np.inf, 0.0
-    for total in sums:
-        lowest, highest = min(lowest, total or np.inf), max(highest, total)
-    for r in range(rx):
-        if by_antenna and sums[r] and highest > lowest * _plain(freedom):
-            level[r] = sums[r] / lowest
-    return level, excess
-
-
-@kernel
-def _lower_median(values: NDArray[Any]) -> float:
-    """The median of the values above 0, or 0."""
-    low, high, count = np.inf, 0.0, 0
-    for value in values:
-        if value > 0:
-            low, high, count = min(low, value), max(high, value), count + 1
-    for _ in range(
-        16 if count else 0
-    ):  # Bisection on the logarithm compiles in a fraction of the time of a sort.
-        middle, below = np.sqrt(low * high), 0
-        for value in values:
-            below += 0 < value <= middle
-        low, high = (low, middle) if 2 * below >= count else (middle, high)
-    return high
-
-
-@helper
-def _plain(freedom: float) -> float:
-    """A ratio that a mean of that many squares almost never reaches by chance."""
-    return 1.4 + 6 / np.sqrt(freedom) + 12 / freedom
+    relative = power / (kernels.positive_median(power) or 1.0)
+    return np.where(relative > _GLARE, relative, 1.0)

@@ -23,8 +23,24 @@ from prgsync.sync.model.coefficients import Model, Score, Solution
 from prgsync.sync.tracking.known_paths import KnownPaths
 
 _NEAR = 10  # PRGs per window where rho is below 1.
-_ITERATIONS, _ROUGH_ITERATIONS = 30, 2
-_TOLERANCE = 1e-2
+_ITERATIONS, _ROUGH_ITERATIONS = 30, 2  # Of the pose solver; a first alignment need only resolve the paths.
+_TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB. See `descend`.
+# A model fits if its misfit is within this share of its error (0.4 dB) plus so many standard deviations.
+_FITTING_SHARE, _FITTING_CHANCE = 0.1, 2.5
+_ROUGH_LENIENCY = 3  # On that share, for a prior that was learned inside PRGs and is yet to be refitted.
+_MENDING_ROUNDS = (
+    2  # A disturbed or empty PRG breaks the first alignment, and further refits mend it.
+)
+# Model 3 tries 1 - rho from the first loss down, in steps that its flat optimum tolerates, until the change
+# from PRG to PRG has sunk to this share of the noise.
+_FIRST_LOSS, _LOSS_STEP, _NEGLIGIBLE = 0.1, 8, 0.01
+_ONE_CHANNEL = 0.95  # Below this rho, that is on the first step alone, PRGs share too little to learn from.
+_REFIT_FREEDOM = (
+    0.3  # A refit follows the noise by this part of a degree of freedom for each direction.
+)
+_RESEMBLANCE = (
+    0.2  # Of bordering PRGs. Their correlation is near 0 with independent precoders, else near 1.
+)
 
 
 def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Solution:
@@ -36,10 +52,9 @@ def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Sol
     elif len(model.z) > 1:
         held = paths is not None and search.try_known(paths)
         if not held:
-            search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, leniency=3)
-            # A disturbed or empty PRG breaks the first alignment, which takes further rounds to mend.
+            search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, _ROUGH_LENIENCY)
             broken = model.sites.is_disturbed or len(model.sites.tiling.unseen)
-            for done in range(refinements + 2 if refinements and broken else refinements):
+            for done in range(refinements + _MENDING_ROUNDS if refinements and broken else refinements):
                 search.refine(first=not done)
         if paths is not None:
             paths.observe(model, search.blend.best, held)
@@ -79,24 +94,23 @@ class _Search:
 
         def fits(score: Score) -> bool:
             misfit, chance = model.misfit(score)
-            return misfit < 0.1 * leniency * score.freedom + 2.5 * chance
+            return misfit < _FITTING_SHARE * leniency * score.freedom + _FITTING_CHANCE * chance
 
         if self.explained_by(windows, iterations, fits) or model.sites.tiling.tied:
             return
-        # The ladder ends where the change from PRG to PRG has sunk far below the noise.
-        loss, previous, risk = 0.1, None, np.inf
-        while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > 0.01:
+        loss, previous, risk = _FIRST_LOSS, None, np.inf
+        while loss * model.sites.snr.max() * model.sites.gain.max() ** 2 > _NEGLIGIBLE:
             windows = short_windows(model.sites, _NEAR, 1 - loss)
             previous = global_.solve(model, windows, previous, _ITERATIONS, 2 * self.tolerance)
             score = self.offer(windows, previous)
             if score.risk > risk + self.model.misfit(score)[1]:
                 break
-            loss, risk = loss / 8, score.risk
+            loss, risk = loss / _LOSS_STEP, score.risk
 
     def refine(self, first: bool) -> None:
         """Try the best candidate again, with the prior refitted to its alignment."""
         model, best = self.model, self.blend.best
-        if best.report["rho"] < 0.95:  # The PRGs share too little of one channel to learn from.
+        if best.report["rho"] < _ONE_CHANNEL:
             return
         wideband = best.report["wideband"]
         resolution = COARSE if first and not wideband else FINE
@@ -105,8 +119,7 @@ class _Search:
             solution = global_.tied(model, windows)
         else:
             solution = global_.solve(model, windows, best, _ITERATIONS, self.tolerance)
-        # The refit follows the noise too, by a part of a degree of freedom for each direction of the filter.
-        fitted = 0.3 * windows.values.shape[1] / model.single_score.freedom
+        fitted = _REFIT_FREEDOM * windows.values.shape[1] / model.single_score.freedom
         solution.variance = solution.variance + fitted * model.single.variance
         self.offer(windows, solution, wideband)
 
@@ -114,4 +127,6 @@ class _Search:
 def _looks_wideband(model: Model) -> bool:
     """Whether bordering PRGs resemble each other without any rotation."""
     strongest = model.z[:, np.argmax(model.sites.gain[len(model.z) // 2]), -model.antennas :]
-    return bool(abs(np.vdot(strongest[:-1], strongest[1:])) > 0.2 * np.vdot(strongest, strongest).real)
+    return bool(
+        abs(np.vdot(strongest[:-1], strongest[1:])) > _RESEMBLANCE * np.vdot(strongest, strongest).real
+    )

@@ -7,25 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpbtrf
 
-from prgsync.sync.kernels.batch import Batch, Matrices
-from prgsync.sync.kernels.filtering import STRIP, apply_filter
-from prgsync.sync.kernels.jit import kernel
+from prgsync.core import kernels
 from prgsync.sync.model.joint_filter import Patches
 from prgsync.sync.model.prg_basis import MAX_ENTRIES, Sites
 from prgsync.sync.model.tiling import Index, windows
 from prgsync.sync.prior import Covariance
 
-WIDEST = 160
-_FLOOR = 3e-3
-_MAX_ROWS = 1100
+WIDEST = 160  # PRGs. One window then holds the 137 of a whole carrier with PRGs of 2 RB.
+# The fewest PRGs of a window on one row, and of its side on a grid: a few dozen steady the poses.
+_NARROWEST_ROW, _NARROWEST_SIDE = 24, 6
+_UNCORRELATED = 0.1  # A correlation below this tells 1% of the power, and ends a prior's reach.
+_FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
+_MAX_ROWS = 1100  # Coefficients in a window, which bounds the memory and time of its decomposition.
+_POSE_PRIOR = (
+    0.5  # Curvature added to each pose, which bounds its step where the data is silent.
+)
 
 
 class Windows(Patches):
     """Overlapping rectangles of at most `size` PRGs that cover the grid. See `Patches` for the rest.
 
     Attributes:
-        cost_filter: the arguments of `apply_filter` that give the sum of all windows' costs.
-        tracking: the Kalman filters of `start`, once it has made them.
+        filter: the layout, l, Q and S, as the kernels take them.
     """
 
     def __init__(
@@ -41,37 +44,24 @@ class Windows(Patches):
             self.vectors.astype(np.complex64),
             self.synthesis.astype(np.complex64),
         )
-        strips = self._vectors.conj().reshape(*self.vectors.shape[:2], -1, STRIP).swapaxes(1, 2).copy()
-        self._blended = self.members, self.kind, self.weights, self.values, strips
-        self.cost_filter = (
-            self.members,
-            self.kind,
-            np.ones_like(self.weights),
-            self.values,
-            strips,
-            self._vectors,
-            True,
-        )
-        self.tracking: tuple[NDArray[np.complex64], ...] | None = None
+        self.filter = self.layout, self.values, self._vectors, self._synthesis
 
-    def residual(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
-        """K Y for the aligned Y, blended over the windows."""
-        return apply_filter(aligned, scales, *self._blended, self._vectors, True)[0]
-
-    def estimate(self, aligned: Batch, scales: NDArray[Any]) -> Batch:
-        """E[c | Y], blended over the windows."""
-        return apply_filter(aligned, scales, *self._blended, self._synthesis, False)[0]
-
-    def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[Matrices, Matrices]:
-        """What each PRG adds to its own residual and estimate: K_ii z_i and W_ii z_i, as (PRG, ., d)."""
-        count, size, _, d = z.shape
+    def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """What each PRG adds to its own residual and estimate: K_ii z_i and W_ii z_i, shaped like z."""
+        size = z.shape[1]
         gains = scales[:, None] / (scales[:, None] * self.values[:, None, None] + 1)
         shape = len(self.values), -1, 1, size, self.values.shape[1]
         right, terms = self._vectors.reshape(shape).conj().swapaxes(3, 4), []
         for left, gain in ((self._vectors, gains * self.values[:, None, None]), (self._synthesis, gains)):
             blocks = (left.reshape(shape) * gain[:, :, :, None].astype(np.float32)) @ right
             terms.append((self.average(blocks) @ z.swapaxes(1, 2)).swapaxes(1, 2))
-        return (z - terms[0]).reshape(count, -1, d), terms[1].reshape(count, -1, d)
+        return np.ascontiguousarray(z - terms[0]), np.ascontiguousarray(terms[1])
+
+    @cached_property
+    def kalman(self) -> tuple[NDArray[np.complex64], ...]:
+        """The filters that predict each PRG from those before it, for the variance that the plan expects."""
+        roots = self.vectors * np.sqrt(self.sites.snr.max() * self.values[:, None])
+        return kernels.plan_kalman(roots.reshape(len(roots), self.members.shape[1], self.sites.size, -1))
 
     @cached_property
     def pose_stiffness(self) -> float:
@@ -85,8 +75,10 @@ class Windows(Patches):
         numbers = np.arange(rows * columns)
         # The band is narrowest where the grid's short axis runs fastest.
         order = numbers.reshape(rows, columns).T.ravel() if rows < columns else numbers
-        band = _assemble(self.pose_curvatures[0], np.argsort(order)[self.members], self.kind, len(order))
-        band[:, 0] += 0.5 + 1e-6 * self.pose_stiffness
+        band = kernels.assemble_band(
+            self.pose_curvatures[0], np.argsort(order)[self.members], self.kind, len(order)
+        )
+        band[:, 0] += _POSE_PRIOR + 1e-6 * self.pose_stiffness
         factor, failed = dpbtrf(band.T, lower=1)
         if failed:  # Rounding made it indefinite; the diagonal alone still gives descent.
             factor = np.sqrt(abs(band[:, :1].T))
@@ -113,8 +105,11 @@ def widest_windows(sites: Sites) -> Windows:
     """Windows as wide as the prior's correlation makes worthwhile: twice its reach."""
 
     def length(axis: Covariance, step: int) -> int:
-        reach = np.flatnonzero(abs(axis.at(np.arange(len(axis)), np.zeros(1, int))) > 0.1).max(initial=0)
-        return int(np.clip(2 * reach // step, 24 if min(sites.tiling.grid) == 1 else 6, WIDEST))
+        reach = np.flatnonzero(abs(axis.at(np.arange(len(axis)), np.zeros(1, int))) > _UNCORRELATED).max(
+            initial=0
+        )
+        narrowest = _NARROWEST_ROW if min(sites.tiling.grid) == 1 else _NARROWEST_SIDE
+        return int(np.clip(2 * reach // step, narrowest, WIDEST))
 
     def build() -> Windows:
         symbols, subcarriers = sites.tiling.prg
@@ -123,15 +118,3 @@ def widest_windows(sites: Sites) -> Windows:
         )
 
     return sites.remember("widest", build)
-
-
-@kernel
-def _assemble(blocks: NDArray[Any], places: Index, kinds: Index, count: int) -> NDArray[np.float64]:
-    """The sum of the windows' symmetric blocks, with entry (i + k, i) at [i, k]."""
-    band = np.zeros((count, places[0, -1] - places[0, 0] + 1))
-    for window, kind in enumerate(kinds):
-        for a, i in enumerate(places[window]):
-            for b, j in enumerate(places[window]):
-                if j >= i:
-                    band[i, j - i] += blocks[kind, a, b]
-    return band

@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.kernels import batch
-from prgsync.sync.kernels.batch import Batch, Matrices
-from prgsync.sync.kernels.jit import kernel
-from prgsync.sync.kernels.polar import UNITARY
+from prgsync.core import kernels
 from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.model.tiling import Index
+
+Matrices = NDArray[np.complex64]
+
+_ONE_DB = 0.26  # As a share of an error.
+_PLAINLY = 6  # Standard deviations of the risk: a warning must not come by chance in a long stream.
+# A misfit is not reported as error while within so many standard deviations plus this share of the error of
+# `single`, which is how far a learned noise variance and prior move it.
+MISFIT_BY_CHANCE, _MISFIT_OF_STATISTICS = 2, 0.1
 
 
 @dataclass
@@ -66,7 +71,7 @@ class Model:
         z: (PRG, coefficient, column, layer). A column is a receive antenna or a mix of them, and in
             an NR slot also one mode of the variation in time.
         scales: (column,) the variance of c.
-        group: the group of the poses P_i, as a constant of `polar`.
+        group: "U", "O" or "SO", the group of the poses P_i.
         real: whether the data is real.
         antennas: columns per mode. The strongest mode comes last.
         learned: whether the prior was fitted inside single PRGs, so that it holds over a few of them only.
@@ -75,7 +80,7 @@ class Model:
     sites: Sites
     z: NDArray[np.complex64]
     scales: NDArray[np.float64]
-    group: int
+    group: str
     real: bool
     antennas: int
     learned: bool
@@ -85,29 +90,15 @@ class Model:
         """d."""
         return self.z.shape[3]
 
-    @property
-    def rows(self) -> Matrices:
-        """z as (PRG, coefficient, column * layer)."""
-        return self.z.reshape(*self.z.shape[:2], -1)
-
     @cached_property
     def single(self) -> Solution:
         """LMMSE inside each PRG: c = s g z / (s g^2 + 1)."""
-        return Solution(*_shrink(self.z, self.sites.gain, self.scales))
+        return Solution(*kernels.shrink(self.z, self.sites.gain, self.scales))
 
     @cached_property
     def single_score(self) -> Score:
         """The score of `single`."""
         return self.score(self.single)
-
-    @cached_property
-    def packed(self) -> Batch:
-        """z as a batch of (coefficient * column, layer)."""
-        return batch.pack(self.z.reshape(len(self.z), -1, self.layers))
-
-    def unpacked(self, coefficients: Batch) -> NDArray[np.complex64]:
-        """A batch like `packed` with the axes of z."""
-        return batch.unpack(coefficients, len(self.z)).reshape(self.z.shape)
 
     def without_guesses(self, solution: Solution) -> Solution:
         """The solution with 0 in PRGs that hold no pilot: nothing tells their precoder."""
@@ -120,7 +111,7 @@ class Model:
 
     def score(self, solution: Solution) -> Score:
         """How well a solution fits."""
-        return Score(*_score(self.z, self.sites.gain, solution.coefficients, solution.variance))
+        return Score(*kernels.score(self.z, self.sites.gain, solution.coefficients, solution.variance))
 
     def misfit(self, score: Score) -> tuple[float, float]:
         """The error that a residual shows and its model does not expect, and the size that chance gives it.
@@ -135,7 +126,7 @@ class Model:
         """Whether the solution's error is plainly above that of `single`: by 1 dB, and beyond chance."""
         base = self.single_score
         loss = self.score(solution.stand_in or solution).risk - base.risk
-        return loss > 0.26 * base.freedom + 6 * ((1 + self.real) * (base.freedom + 4)) ** 0.5
+        return loss > _ONE_DB * base.freedom + _PLAINLY * ((1 + self.real) * (base.freedom + 4)) ** 0.5
 
     def calibrated(self, solution: Solution) -> NDArray[np.float64]:
         """The solution's variance, raised by its misfit where that is plain."""
@@ -143,7 +134,7 @@ class Model:
             self.misfit(self.score(solution.stand_in or solution)),
             self.single_score.freedom,
         )
-        surplus = misfit - 2 * chance - 0.1 * freedom
+        surplus = misfit - MISFIT_BY_CHANCE * chance - _MISFIT_OF_STATISTICS * freedom
         return (
             solution.variance + surplus / freedom * self.single.variance if surplus > 0 else solution.variance
         )
@@ -153,61 +144,6 @@ class Model:
     ) -> tuple[NDArray[np.float64], float]:
         """`variance` plus what fitted poses absorb, `share` (PRG,) of their dimension; and its freedom."""
         d = self.layers
-        dimension = (d * d if self.group == UNITARY else d * (d - 1) / 2) / (1 if self.real else 2)
+        dimension = (d * d if self.group == "U" else d * (d - 1) / 2) / (1 if self.real else 2)
         alone = self.single.variance, self.single_score.freedoms
-        return _add_freedom(variance, share, dimension, *alone, self.sites.gain, d)
-
-
-@kernel
-def _add_freedom(
-    variance: NDArray[Any],
-    share: NDArray[Any],
-    dimension: float,
-    single_variance: NDArray[Any],
-    single_freedom: NDArray[Any],
-    gain: NDArray[Any],
-    layers: int,
-) -> tuple[NDArray[np.float64], float]:
-    out, freedom = np.empty_like(variance), 0.0
-    for i in range(len(out)):
-        added = min(dimension * share[i] / single_freedom[i], 1.0)
-        for k in range(out.shape[1]):
-            for c in range(out.shape[2]):
-                out[i, k, c] = variance[i, k, c] + added * single_variance[i, k, c]
-                freedom += layers * gain[i, k] ** 2 * out[i, k, c]
-    return out, freedom
-
-
-@kernel
-def _shrink(z: NDArray[Any], gain: NDArray[Any], scales: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    out, variance = np.empty_like(z), np.empty(z.shape[:3])
-    for i in range(z.shape[0]):
-        for k in range(z.shape[1]):
-            for c in range(z.shape[2]):
-                variance[i, k, c] = scales[c] / (scales[c] * gain[i, k] ** 2 + 1)
-                factor = np.float32(variance[i, k, c] * gain[i, k])
-                for layer in range(z.shape[3]):
-                    value = z[i, k, c, layer]
-                    out[i, k, c, layer] = complex(factor * value.real, factor * value.imag)
-    return out, variance
-
-
-@kernel
-def _score(z: NDArray[Any], gain: NDArray[Any], coefficients: NDArray[Any], variance: NDArray[Any]) -> Any:
-    count, size = gain.shape
-    seen, fitted = (
-        z.reshape(count, size, -1).view(np.float32),
-        coefficients.reshape(count, size, -1).view(np.float32),
-    )
-    risks, freedoms, residual, freedom = np.empty(count), np.empty(count), 0.0, 0.0
-    for i in range(count):
-        squares, spent = np.float32(0), 1e-30
-        for k in range(size):
-            g = np.float32(gain[i, k])
-            for e in range(seen.shape[2]):
-                squares += (seen[i, k, e] - g * fitted[i, k, e]) ** 2
-            for c in range(variance.shape[2]):
-                spent += z.shape[3] * gain[i, k] ** 2 * variance[i, k, c]
-        risks[i], freedoms[i] = squares + 2 * spent, spent
-        residual, freedom = residual + float(squares), freedom + spent
-    return residual, freedom, risks, freedoms
+        return kernels.add_freedom(variance, dimension * share, *alone, self.sites.gain, d)

@@ -152,7 +152,7 @@ def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) ->
     place, count = tiling.row * 2 * tiling.grid[1] + tiling.column, kind.max() + 1
     known: dict[int, int] = {}
     pairs: list[tuple[int, int]] = []
-    which = np.empty((len(prgs), width, width), np.int32)
+    which = np.empty((len(prgs), width, width), np.int64)
     for row, numbers in zip(prgs, which, strict=True):
         for prg, number in zip(row, numbers, strict=True):
             i, j = np.maximum(prg, row), np.minimum(prg, row)

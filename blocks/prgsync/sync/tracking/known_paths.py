@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from prgsync.sync.learning.delay_profile import FINE, Profile, aligned_cells, sharpen
 from prgsync.sync.model.band_filter import Windows
-from prgsync.sync.model.coefficients import Model, Score, Solution
+from prgsync.sync.model.coefficients import MISFIT_BY_CHANCE, Model, Score, Solution
 from prgsync.sync.tracking.pooled_prior import wait
 
 _SNAPSHOTS = 96  # That a fit rests on, from at most
@@ -42,8 +42,10 @@ class KnownPaths:
         misfit, chance = model.misfit(score)
         first = self._first_errors.get(_layout(model))
         if first is None:
-            return misfit - 2 * chance < _MISFIT * score.freedom
-        return (score.freedom + misfit - 2 * chance) / model.single_score.freedom < _WORSE * first
+            return misfit - MISFIT_BY_CHANCE * chance < _MISFIT * score.freedom
+        return (
+            score.freedom + misfit - MISFIT_BY_CHANCE * chance
+        ) / model.single_score.freedom < _WORSE * first
 
     def observe(self, model: Model, aligned: Solution, held: bool) -> None:
         """Learn from this input's best solution. `held` says whether it came from `windows`."""

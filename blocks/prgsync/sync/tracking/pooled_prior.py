@@ -19,10 +19,10 @@ from prgsync.sync.learning.statistics import Learned
 from prgsync.sync.prior import axes
 from prgsync.sync.sounding import Sounding
 
-_LONGEST_WAIT = 256
-_FORGETTING = 0.97
+_LONGEST_WAIT = 256  # Inputs between two fits: an eighth of a second of slots at 30 kHz.
+_FORGETTING = 0.97  # For each input, so that a fit rests on the last 33 or so.
 _MOST_PATTERNS = 64  # Beyond those of one input.
-_MOST_LAYOUTS = 32
+_MOST_LAYOUTS = 32  # Whose priors, and so their filters, are kept.
 # What fading and chance give as the divergence of one input's fit from the pooled one: a constant,
 # a share for each group of pilots, and one for each channel entry.
 _ALIKE = 0.15, 20.0, 3.0

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-
 from prgsync.sync.kernels import batch
 from prgsync.sync.kernels.polar import GROUPS, expected_rotation, polar
+
 from scenes import haar, normal
 
 

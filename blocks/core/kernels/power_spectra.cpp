@@ -1,0 +1,166 @@
+// The power spectra and the noise level that best explain pilots within single PRGs.
+//
+// Each weight is multiplied by tr(K S K dC) / tr(K dC), with K = C^-1 and S the sample covariance, whose
+// fixed points are those of the likelihood.
+#include "kernels/learning.h"
+#include "kernels/products.h"
+
+namespace prgsync {
+namespace {
+
+// The noise starts at this share of the power, which is high, so that white power is counted as noise.
+constexpr double FIRST_NOISE = 0.3;
+// The updates end when the log-likelihood moves by less than SETTLED, which the first few do on plateaus too.
+constexpr int LEAST_UPDATES = 20, MOST_UPDATES = 60;
+constexpr double SETTLED = 0.02;
+// No update changes a weight by more than this factor, since the ratio holds only near the present weights.
+constexpr double LARGEST_CHANGE = 10;
+// A bump below MINOR of the strongest must stand out by DOUBT standard errors to keep its weight.
+constexpr double MINOR = 0.1, DOUBT = 1.3;
+
+// Few samples are soon overfitted, so their fit stops early: after 3 updates and 0.3 for each group of
+// pilots. Above an SNR of 15 dB, the noise needs 8 more for each decade that it has to fall.
+double affordable_updates(double groups, double snr) {
+    return 3 + 0.3 * groups + 8 * max(__builtin_log10(snr) - 1.5, 0.0);
+}
+
+// Inverts a positive definite matrix in place, by Gauss-Jordan steps. Returns its log-determinant.
+double invert(Span<c128, 2> matrix) {
+    const Size n = matrix.len();
+    double log_det = 0;
+    for (Size p = 0; p < n; ++p) {
+        const double pivot = max(matrix(p, p).re, 1e-300), inverse = 1 / pivot;
+        log_det += __builtin_log(pivot);
+        matrix(p, p) = {1, 0};
+        for (c128& entry : matrix[p]) entry *= inverse;
+        for (Size i = 0; i < n; ++i) {
+            if (i == p) continue;
+            const c128 share = -matrix(i, p);
+            add_scaled(matrix[i].data, share, matrix[p].data, n);
+            matrix(i, p) = share * inverse;
+        }
+    }
+    return log_det;
+}
+
+// One axis of the fit: its weights, their correlation at each lag, and the two traces by lag.
+struct Spectrum {
+    explicit Spectrum(Bumps given)
+        : bumps(given), weights(copy(given.start)), lags(given.table.len()), traces(2, given.table.len()) {}
+
+    void begin_update() {
+        traces.clear();
+        for (Size lag = 0; lag < lags.len(); ++lag) {
+            c128 total{};
+            for (Size bump = 0; bump < weights.len(); ++bump) total += bumps.table(lag, bump) * weights[bump];
+            lags[lag] = total;
+        }
+    }
+
+    c128 at(Size entry) const { return lags[bumps.index[entry]]; }
+
+    void add_traces(Size entry, c128 seen, c128 expected) {
+        traces(0, bumps.index[entry]) += seen, traces(1, bumps.index[entry]) += expected;
+    }
+
+    void reweigh(double doubt) {
+        Array<c128, 2> by_bump(2, weights.len());
+        multiply(factor(traces), bumps.table, by_bump);
+        double strongest = 0;
+        for (double weight : weights) strongest = max(strongest, weight);
+        for (Size bump = 0; bump < weights.len(); ++bump) {
+            const double seen = by_bump(0, bump).re, expected = by_bump(1, bump).re;
+            if (!(expected > 0)) continue;
+            const double ratio = seen / expected / (weights[bump] < MINOR * strongest ? 1 + doubt : 1);
+            weights[bump] = max(weights[bump] * clamp(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE), 1e-30);
+        }
+    }
+
+    void scale(double factor) {
+        for (double& weight : weights) weight *= factor;
+    }
+
+    Bumps bumps;
+    Array<double> weights;
+    Array<c128> lags;
+    Array<c128, 2> traces;
+};
+
+void check(Bumps bumps, Size entries) {
+    REQUIRE(bumps.start.has_shape(bumps.table.shape[1]) && bumps.index.has_shape(entries));
+    REQUIRE(all_below(bumps.index, bumps.table.len()));
+}
+
+}  // namespace
+
+std::tuple<Array<double>, Array<double>, double, Array<c128>, double, double> fit_bumps(
+    PilotSums data, Bumps time_bumps, Bumps freq_bumps, double known_noise, double groups, double max_snr) {
+    const Size entries = data.sums.len();
+    REQUIRE(data.counts.shaped_like(data.sizes) && data.gram.has_shape(entries));
+    Size laid = 0;
+    for (Size n : data.sizes) {
+        REQUIRE(0 < n && n <= (entries - laid) / n);
+        laid += n * n;
+    }
+    REQUIRE(laid == entries);
+    check(time_bumps, entries), check(freq_bumps, entries);
+
+    double energy = 0, samples = 0, sent = 0;
+    for (Size b = 0, at = 0; b < data.sizes.len(); at += data.sizes[b] * data.sizes[b], ++b) {
+        const Size n = data.sizes[b];
+        for (Size e = at; e < at + n * n; e += n + 1)
+            energy += data.sums[e].re, sent += data.counts[b] * data.gram[e];
+        samples += data.counts[b] * double(n);
+    }
+    const double power = max(energy / samples, 1e-30);
+    double noise = max(known_noise > 0 ? known_noise : FIRST_NOISE * power, power / max_snr);
+    Spectrum time(time_bumps), freq(freq_bumps);
+    freq.scale((1 - FIRST_NOISE) * power * samples / sent);
+
+    Array<c128> inverse(entries), first(entries), second(entries);
+    double likelihood = 0;
+    for (int update = 0;; ++update) {
+        const double before = std::exchange(likelihood, 0);
+        double seen = 0, expected = 0;
+        time.begin_update(), freq.begin_update();
+        for (Size b = 0, at = 0; b < data.sizes.len(); at += data.sizes[b] * data.sizes[b], ++b) {
+            const Size n = data.sizes[b];
+            const auto own = [&](auto all) { return all.slice(at, n * n).reshape(n, n); };
+            const Span<c128, 2> k = own(inverse.flat()), ks = own(first.flat()), ksk = own(second.flat());
+            for (Size e = at; e < at + n * n; ++e) inverse[e] = time.at(e) * freq.at(e) * data.gram[e];
+            for (Size i = 0; i < n; ++i) k(i, i).re += noise;
+            likelihood -= data.counts[b] * invert(k);
+            multiply(factor(k), own(data.sums), ks);
+            multiply(factor(ks), k, ksk);
+            for (Size i = 0; i < n; ++i) {
+                likelihood -= ks(i, i).re, seen += ksk(i, i).re, expected += data.counts[b] * k(i, i).re;
+            }
+            for (Size e = at; e < at + n * n; ++e) {
+                if (data.gram[e] == 0) continue;
+                const c128 shown = conj(second[e]) * data.gram[e];
+                const c128 modelled = conj(inverse[e]) * (data.counts[b] * data.gram[e]);
+                time.add_traces(e, shown * freq.at(e), modelled * freq.at(e));
+                freq.add_traces(e, shown * time.at(e), modelled * time.at(e));
+            }
+        }
+        const bool settled = update > LEAST_UPDATES && __builtin_fabs(likelihood - before) < SETTLED;
+        if (settled || update == MOST_UPDATES || update >= affordable_updates(groups, power / noise)) break;
+        freq.reweigh(DOUBT / __builtin_sqrt(groups));
+        time.reweigh(0);
+        double total = 0;
+        for (double weight : time.weights) total += weight;
+        time.scale(1 / total);
+        if (!(known_noise > 0))
+            noise = max(noise * max(seen / expected, 1 / LARGEST_CHANGE), power / max_snr);
+    }
+    for (c128& entry : inverse) entry *= noise;
+    const double evidence = likelihood + samples * (__builtin_log(power) + 1);
+    return {std::move(time.weights),
+            std::move(freq.weights),
+            noise,
+            std::move(inverse),
+            evidence,
+            max(energy / noise - samples, 1e-9)};
+}
+
+}  // namespace prgsync

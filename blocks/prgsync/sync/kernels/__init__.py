@@ -1,1 +1,0 @@
-"""Compiled arithmetic on many small matrices at once."""
