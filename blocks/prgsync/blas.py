@@ -1,6 +1,6 @@
-"""Keep BLAS to one thread while prgsync computes.
+"""BLAS and LAPACK for small matrices: one thread, and calls with little overhead.
 
-Its matrices are too small to gain from threads, and NumPy and SciPy each bring a pool whose idle
+prgsync's matrices are too small to gain from threads, and NumPy and SciPy each bring a pool whose idle
 threads spin: calls that alternate between the two run five times slower on two cores.
 """
 
@@ -9,12 +9,30 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 
 @cache
+def _lapack() -> Any:
+    """Loaded at its first use, since listing the blocks needs no SciPy."""
+    return import_module("scipy.linalg.lapack")
+
+
+def eigh(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """`numpy.linalg.eigh` of one matrix in double precision, without the checks that outlast a small one."""
+    values, vectors, failed = (_lapack().zheevd if matrix.dtype.kind == "c" else _lapack().dsyevd)(
+        matrix, 1, 1
+    )
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
+@cache
 def _libraries() -> list[Any]:
-    import_module("scipy.linalg")  # Only libraries that are loaded can be found.
+    _lapack()  # Only libraries that are loaded can be found.
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

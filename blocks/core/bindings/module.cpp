@@ -7,6 +7,7 @@
 #include "kernels/rotations.h"
 #include "kernels/scores.h"
 #include "kernels/simulation.h"
+#include "kernels/slot_plan.h"
 #include "kernels/sounding.h"
 
 using namespace prgsync;
@@ -40,7 +41,8 @@ FROM_TUPLE(Kalman, In<c64, 4>, In<c64, 4>, In<c64, 4>);
 FROM_TUPLE(Candidate, In<c64, 4>, In<double, 3>, In<double>);
 FROM_TUPLE(Reduction, In<c64, 4>, In<Size>, In<Size>, In<float, 2>, In<float, 2>);
 FROM_TUPLE(PilotSums, In<Size>, In<double>, In<c128>, In<double>);
-FROM_TUPLE(Bumps, In<c128, 2>, In<Size>, In<double>);
+FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, double);
+FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
 
 }  // namespace nanobind::detail
 
@@ -57,12 +59,13 @@ void bind(nb::module_& m) {
     BIND(descramble), BIND(project_pilots), BIND(reduce_pilots), BIND(expand_slot);
     BIND(antenna_covariance), BIND(antenna_mixing), BIND(unmix_antennas);
 
-    BIND(factor_correlation), BIND(pose_laplacians), BIND(posterior_variance), BIND(assemble_band);
+    BIND(map_pilots), BIND(match_pilots), BIND(lagged_blocks), BIND(factor_correlation), BIND(filter_vectors);
+    BIND(pose_laplacians), BIND(pose_freedom), BIND(factor_band), BIND(posterior_variance);
     def(m, "average_patches", average_patches<double>);
     def(m, "average_patches", average_patches<float>);
 
     BIND(pilot_moments), BIND(add_residuals), BIND(noise_profile), BIND(positive_median), BIND(fit_bumps);
-    BIND(tapered_power), BIND(path_precision), BIND(reweigh_paths);
+    BIND(mix_bumps), BIND(unsmoothed_cells), BIND(tapered_power), BIND(learn_paths);
 
     def(m, "equalize", equalize<float>);
     def(m, "equalize", equalize<double>);

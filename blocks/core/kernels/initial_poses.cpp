@@ -8,12 +8,6 @@
 namespace prgsync {
 namespace {
 
-void write_adjoint(In<c128, 2> matrix, Span<c128, 2> out) {
-    for (Size i = 0; i < matrix.len(); ++i) {
-        for (Size j = 0; j < matrix.shape[1]; ++j) out(j, i) = conj(matrix(i, j));
-    }
-}
-
 // out = L^-1, where L L^H = matrix + I. Pivots that rounding took below 1 are put back. Overwrites `matrix`.
 void inverse_root(Span<c128, 2> matrix, Span<c128, 2> out) {
     const Size n = matrix.len();

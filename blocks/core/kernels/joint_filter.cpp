@@ -4,8 +4,32 @@
 
 namespace prgsync {
 
-std::pair<Array<c128, 2>, Array<double>> factor_correlation(In<c128, 3> blocks, In<Size, 2> which,
-                                                            In<double> gain, double tolerance) {
+Array<c128, 3> lagged_blocks(In<c128, 3> analysis, In<Size, 2> pairs, In<c128> lags) {
+    const auto [kinds, size, width] = analysis.shape;
+    const Size count = pairs.len(), last = lags.len() - 1;
+    REQUIRE(analysis.size() > 0 && pairs.shape[1] == 3 && last >= 0);
+    Array<c128, 3> out(2 * count, size, size);
+    Array<c128, 2> right(width, size), product(width, size);
+    Array<c128> diagonals(2 * width - 1);
+    for (Size n = 0; n < count; ++n) {
+        REQUIRE(all_below(pairs[n].slice(0, 2), kinds));
+        const Size shift = clamp(pairs(n, 2), -last - width, last + width);
+        for (Size e = 0; e < diagonals.len(); ++e) {
+            const Size lag = clamp(shift + e - (width - 1), -last, last);
+            diagonals[e] = lag < 0 ? conj(lags[-lag]) : lags[lag];
+        }
+        write_adjoint(analysis[pairs(n, 1)], right);
+        multiply(Factor<c128>{&diagonals[width - 1], width, width, 1, -1, false}, right, product);
+        multiply(factor(analysis[pairs(n, 0)]), product, out[n]);
+        write_adjoint(out[n], out[count + n]);
+    }
+    return out;
+}
+
+std::tuple<Array<c128, 2>, Array<double>, Array<c128, 2>> factor_correlation(In<c128, 3> blocks,
+                                                                             In<Size, 2> which,
+                                                                             In<double> gain,
+                                                                             double tolerance) {
     const Size size = blocks.shape[1], width = which.len(), n = gain.len();
     REQUIRE(n > 0 && n == width * size && blocks.shape[2] == size);
     REQUIRE(which.has_shape(width, width) && all_below(which.flat(), blocks.len()));
@@ -36,7 +60,26 @@ std::pair<Array<c128, 2>, Array<double>> factor_correlation(In<c128, 3> blocks, 
         left[pivot] = 0;
     }
     rows.shape[0] = rank;
-    return {std::move(rows), std::move(left)};
+    Array<c128, 2> weighted(n, rank), gram(rank, rank);
+    for (Size i = 0; i < n; ++i) {
+        for (Size k = 0; k < rank; ++k) weighted(i, k) = rows(k, i) * (gain[i] * gain[i]);
+    }
+    multiply(factor(rows).transposed().adjoint(), weighted, gram);
+    return {std::move(rows), std::move(left), std::move(gram)};
+}
+
+std::pair<Array<c128, 2>, Array<c128, 2>> filter_vectors(In<c128, 2> rows, In<double> gain, In<double> values,
+                                                         In<c128, 2> vectors) {
+    const Size n = gain.len(), rank = values.len();
+    REQUIRE(rows.shape[1] == n && vectors.has_shape(rank, rows.len()));
+    Array<c128, 2> roots(rank, n), q(n, rank), s(n, rank);
+    multiply(factor(vectors), rows, roots);
+    for (Size k = 0; k < rank; ++k) {
+        const double length = __builtin_sqrt(values[k]), inverse = 1 / length;
+        for (Size i = 0; i < n; ++i)
+            q(i, k) = roots(k, i) * (gain[i] * inverse), s(i, k) = roots(k, i) * length;
+    }
+    return {std::move(q), std::move(s)};
 }
 
 Array<double, 4> pose_laplacians(In<c128, 3> blocks, In<Size, 3> which, In<double, 2> gains,
@@ -47,44 +90,68 @@ Array<double, 4> pose_laplacians(In<c128, 3> blocks, In<Size, 3> which, In<doubl
     REQUIRE(gains.has_shape(kinds, width * size) && values.len() == kinds);
     REQUIRE(vectors.has_shape(kinds, width * size, rank));
     auto out = zeros<double>(2, kinds, width, width);
-    // Row (b, n) holds the conjugate of row b of Q diag(passed_n) for one member, times its gain.
-    Array<c128, 3> weighted(rank, size, 2);
-    Array<c128, 2> filtered(width * size, 2 * size);
-    Array<double, 2> passed(rank, 2);
+    // The lanes hold eigenvalues. The tie of i and j is the sum over them of passed_n Re(q_i^H W_ij q_j), q =
+    // G Q.
+    const Size runs = ceil_div(rank, WIDTH<double>);
+    Array<Complex<Doubles>, 3> q(width, runs, size);
+    Array<Doubles, 2> passed(runs, 2);
     for (Size kind = 0; kind < kinds; ++kind) {
         passed.clear();
-        for (Size k = 0; k < rank; ++k) {
+        for (Size run = 0, k = 0; run < runs; ++run, k += WIDTH<double>) {
             for (double s : snr) {
-                const double kept = 1 / (values(kind, k) * s + 1);
-                passed(k, 0) += (1 - kept) * s, passed(k, 1) += (1 - kept * kept) * s;
+                const Doubles kept = 1 / (load(&values(kind, k), rank - k) * s + 1);
+                passed(run, 0) += (1 - kept) * s, passed(run, 1) += (1 - kept * kept) * s;
+            }
+            for (Size row = 0; row < width * size; ++row) {
+                q(row / size, run, row % size) = load(&vectors(kind, row, k), rank - k) * gains(kind, row);
             }
         }
         for (Size j = 1; j < width; ++j) {
-            for (Size k = 0; k < rank; ++k) {
-                for (Size b = 0; b < size; ++b) {
-                    const c128 entry = conj(vectors(kind, j * size + b, k)) * gains(kind, j * size + b);
-                    for (Size n = 0; n < 2; ++n) weighted(k, b, n) = entry * passed(k, n);
-                }
-            }
-            multiply(factor(vectors[kind].slice(0, j * size)), weighted.reshape(rank, 2 * size),
-                     filtered.slice(0, j * size));
             for (Size i = 0; i < j; ++i) {
-                const In<c128, 2> block = blocks[which(kind, i, j)];
-                double ties[2] = {};
-                for (Size a = 0; a < size; ++a) {
-                    double first = 0, second = 0;
-                    for (Size b = 0; b < size; ++b) {
-                        first += dot(block(a, b), filtered(i * size + a, 2 * b));
-                        second += dot(block(a, b), filtered(i * size + a, 2 * b + 1));
+                const c128* block = blocks[which(kind, i, j)].data;
+                Doubles ties[2] = {};
+                for (Size run = 0; run < runs; ++run) {
+                    const Complex<Doubles>*left = q[i][run].data, *right = q[j][run].data;
+                    Doubles tie{};
+                    for (Size a = 0; a < size; ++a) {
+                        Complex<Doubles> product{};
+                        for (Size b = 0; b < size; ++b) add_product(product, block[a * size + b], right[b]);
+                        tie += dot(left[a], product);
                     }
-                    ties[0] += first * gains(kind, i * size + a),
-                        ties[1] += second * gains(kind, i * size + a);
+                    ties[0] += tie * passed(run, 0), ties[1] += tie * passed(run, 1);
                 }
                 for (Size n = 0; n < 2; ++n) {
-                    out(n, kind, i, j) = out(n, kind, j, i) = -ties[n];
-                    out(n, kind, i, i) += ties[n], out(n, kind, j, j) += ties[n];
+                    const double tie = lane_sum(ties[n]);
+                    out(n, kind, i, j) = out(n, kind, j, i) = -tie;
+                    out(n, kind, i, i) += tie, out(n, kind, j, j) += tie;
                 }
             }
+        }
+    }
+    return out;
+}
+
+Array<double, 2> pose_freedom(In<double, 4> laplacians, double ridge) {
+    const Size kinds = laplacians.shape[1], n = laplacians.shape[2];
+    REQUIRE(laplacians.has_shape(2, kinds, n, n));
+    auto out = zeros<double>(kinds, n);
+    for (Size kind = 0; kind < kinds; ++kind) {
+        // Gauss-Jordan inversion in place. A positive definite matrix needs no pivoting.
+        const auto a = copy(laplacians[0][kind]);
+        for (Size p = 0; p < n; ++p) {
+            const double inverse = 1 / (a(p, p) + ridge);
+            a(p, p) = 1;
+            for (double& entry : a[p]) entry *= inverse;
+            for (Size i = 0; i < n; ++i) {
+                if (i == p) continue;
+                const double share = -a(i, p);
+                add_scaled(a[i].data, share, a[p].data, n);
+                a(i, p) = share * inverse;
+            }
+        }
+        for (Size i = 0; i < n; ++i) {
+            for (Size j = 0; j < n; ++j) out(kind, i) += a(i, j) * laplacians(1, kind, i, j);
+            out(kind, i) = clamp(out(kind, i), 0.0, 1.0);
         }
     }
     return out;
@@ -97,10 +164,8 @@ Array<T, 2> average_patches(In<T, 3> values, Patches patches, Size count) {
     auto out = zeros<T>(count, values.shape[2]);
     for (Size patch = 0; patch < patches.kinds.len(); ++patch) {
         for (Size j = 0; j < values.shape[1]; ++j) {
-            const T *own = values[patches.kinds[patch]][j].data, weight = patches.weights(patch, j);
-            T* total = out[patches.members(patch, j)].data;
-#pragma omp simd
-            for (Size e = 0; e < values.shape[2]; ++e) total[e] += weight * own[e];
+            add_scaled(out[patches.members(patch, j)].data, T(patches.weights(patch, j)),
+                       values[patches.kinds[patch]][j].data, values.shape[2]);
         }
     }
     return out;
@@ -131,7 +196,8 @@ Array<double, 3> posterior_variance(In<c128, 3> synthesis, In<double, 2> unseen,
     return out;
 }
 
-Array<double, 2> assemble_band(In<double, 3> blocks, In<Size, 2> places, In<Size> kinds, Size count) {
+Array<float, 2> factor_band(In<double, 3> blocks, In<Size, 2> places, In<Size> kinds, Size count,
+                            double ridge) {
     const Size width = places.shape[1];
     REQUIRE(blocks.shape[1] == width && blocks.shape[2] == width && kinds.has_shape(places.len()));
     REQUIRE(all_below(places.flat(), count) && all_below(kinds, blocks.len()));
@@ -150,7 +216,18 @@ Array<double, 2> assemble_band(In<double, 3> blocks, In<Size, 2> places, In<Size
             }
         }
     }
-    return band;
+    Array<float, 2> out(count, reach + 1), diagonal(count, 1);
+    for (Size i = 0; i < count; ++i)
+        diagonal(i, 0) = float(__builtin_sqrt(__builtin_fabs(band(i, 0) += ridge)));
+    for (Size i = 0; i < count; ++i) {
+        const Span<double> column = band[i];
+        if (!(column[0] > 0)) return diagonal;
+        const double inverse = 1 / __builtin_sqrt(column[0]);
+        for (Size k = 0; k <= reach; ++k) out(i, k) = float(column[k] *= inverse);
+        for (Size k = 1; k <= min(reach, count - 1 - i); ++k)
+            add_scaled(band[i + k].data, -column[k], &column[k], reach + 1 - k);
+    }
+    return out;
 }
 
 }  // namespace prgsync

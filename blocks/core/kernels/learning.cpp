@@ -12,13 +12,6 @@ constexpr double LEAST_FREEDOM = 0.05;
 // six standard deviations, and a term for the long tail of few squares.
 double beyond_chance(double freedom) { return 1.4 + 6 / __builtin_sqrt(freedom) + 12 / freedom; }
 
-double squared_norm(In<double> x) {
-    double total = 0;
-#pragma omp simd reduction(+ : total)
-    for (Size e = 0; e < x.len(); ++e) total += x.data[e] * x.data[e];
-    return total;
-}
-
 }  // namespace
 
 std::pair<Array<c128, 2>, Size> pilot_moments(In<c64, 3> samples, In<Size> prgs, In<double, 2> weights) {
@@ -136,50 +129,6 @@ std::pair<Array<double>, Array<double>> noise_profile(In<double, 2> energy, In<d
     const bool uneven = by_antenna && highest > lowest * beyond_chance(freedom);
     for (Size r = 0; r < rx; ++r) level[r] = uneven && sums[r] > 0 ? sums[r] / lowest : 1;
     return {std::move(level), std::move(excess)};
-}
-
-// The window is three taps on the DFT, and its mean square is 1.5.
-Array<double> tapered_power(In<c128, 2> spectrum, Size step) {
-    const auto [count, size] = spectrum.shape;
-    REQUIRE(count > 0 && 0 < step && step <= size);
-    auto power = zeros<double>(size);
-    Array<c128> wrapped(size + 2 * step);
-    for (Size row = 0; row < count; ++row) {
-        std::memcpy(&wrapped[0], &spectrum(row, size - step), step * sizeof(c128));
-        std::memcpy(&wrapped[step], &spectrum(row, 0), size * sizeof(c128));
-        std::memcpy(&wrapped[step + size], &spectrum(row, 0), step * sizeof(c128));
-        for (Size j = 0; j < size; j += WIDTH<double>) {
-            const auto tap = [&, left = size - j](Size n) { return load(&wrapped[j + n * step], left); };
-            const Doubles own = abs2(tap(1) - (tap(0) + tap(2)) * 0.5) * (1 / (1.5 * double(count)));
-            store(&power[j], load(&power[j], size - j) + own, size - j);
-        }
-    }
-    return power;
-}
-
-Array<double, 2> path_precision(In<double> products, In<Size> paths, In<double> powers) {
-    const Size n = paths.len();
-    REQUIRE(powers.has_shape(n) && all_below(paths, products.len()));
-    for (Size i = 1; i < n; ++i) REQUIRE(paths[i - 1] <= paths[i]);
-    auto out = zeros<double>(n, n);
-    Array<double> roots(n);
-    for (Size i = 0; i < n; ++i) roots[i] = __builtin_sqrt(powers[i]);
-    for (Size i = 0; i < n; ++i) {
-        for (Size j = i; j < n; ++j) out(i, j) = roots[i] * roots[j] * products[paths[j] - paths[i]];
-        out(i, i) += 1;
-    }
-    return out;
-}
-
-Array<double> reweigh_paths(In<double> powers, In<double, 2> means, In<double, 2> inverse) {
-    const Size n = powers.len();
-    REQUIRE(means.len() == n && inverse.has_shape(n, n));
-    Array<double> out(n);
-    for (Size j = 0; j < n; ++j) {
-        const double determined = max(1 - squared_norm(inverse[j]), 1e-9);
-        out[j] = powers[j] * squared_norm(means[j]) * 2 / (double(means.shape[1]) * determined);
-    }
-    return out;
 }
 
 }  // namespace prgsync

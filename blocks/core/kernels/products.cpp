@@ -75,6 +75,12 @@ void multiply_runs(const Factor<Complex<T>>& a, In<Complex<T>, 2> b, Span<Comple
 
 }  // namespace
 
+void write_adjoint(In<c128, 2> matrix, Span<c128, 2> out) {
+    for (Size i = 0; i < matrix.len(); ++i) {
+        for (Size j = 0; j < matrix.shape[1]; ++j) out(j, i) = conj(matrix(i, j));
+    }
+}
+
 void multiply(Factor<c64> a, In<c64, 2> b, Span<c64, 2> out) { multiply_runs<float>(a, b, out); }
 void multiply(Factor<c128> a, In<c128, 2> b, Span<c128, 2> out) { multiply_runs<double>(a, b, out); }
 void multiply(Factor<c64> a, In<Lanes, 2> b, Span<Lanes, 2> out) {

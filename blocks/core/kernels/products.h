@@ -48,6 +48,15 @@ PRGSYNC_INLINE void add_scaled(Complex<T>* y, Complex<T> a, const Complex<T>* x,
     for (; e < n; ++e) add_product(y[e], a, x[e]);
 }
 
+template <class T, class = std::enable_if_t<std::is_floating_point_v<T>>>
+PRGSYNC_INLINE void add_scaled(T* y, T a, const T* x, Size n) {
+#pragma omp simd
+    for (Size e = 0; e < n; ++e) y[e] += a * x[e];
+}
+
+// out = matrix^H.
+void write_adjoint(In<c128, 2> matrix, Span<c128, 2> out);
+
 // The sum of |a - scale b|^2 over n entries.
 PRGSYNC_INLINE float distance2(const c64* a, float scale, const c64* b, Size n) {
     Floats squares{};

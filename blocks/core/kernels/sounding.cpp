@@ -5,8 +5,9 @@
 namespace prgsync {
 namespace {
 
-// A result of more bytes than this outgrows a core's own caches, and is written past them.
-constexpr Size STREAMED_BYTES = Size(1) << 21;
+// A result of more bytes than this would push everything else out of a core's second cache, and is written
+// past it.
+constexpr Size STREAMED_BYTES = Size(1) << 19;
 
 // Multiplies the middle axis of (., antenna, layer) by a square matrix.
 class Mixer {

@@ -57,7 +57,7 @@ class Layout:
         self.symbol, self.tone = np.stack(
             [np.nonzero(np.tile(group == g, (len(cover), 1))) for g in groups], axis=1
         )
-        self.cover = cover[self.symbol, self.tone]
+        self.cover = cover[self.symbol, self.tone].astype(float)
         self.groups = self.cover.any(axis=1).argmax(axis=0)
         allocated = tiling.split(dmrs.allocated_subcarriers(pdsch)[None])
         self.sent = allocated[tiling.examples]

@@ -10,11 +10,13 @@ gives that same c. It equals the despread pilots with the ports' leakage into ea
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import eigh
 from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
@@ -31,6 +33,7 @@ from prgsync.sync.sounding import Plan, Sounding, normalized
 from prgsync.sync.tracking.memory import Memory
 
 _FLOOR = 1e-2  # Directions and modes with less power than this, relative to the noise, are left out.
+_ONE_SYMBOL, _SYMBOLS = Covariance(np.ones(1)), np.arange(SYMBOLS)
 
 
 @dataclass
@@ -74,37 +77,26 @@ class SlotSounding(Sounding):
 
     def plan(self, prior: Prior, snr: float, learned: bool) -> Plan:
         layout, (time, freq) = self.layout, axes(prior)
-        symbols, sent = np.arange(SYMBOLS), np.array(self._pdsch.dmrs_symbols)
-        modes, vectors = np.linalg.eigh(time.among(sent))
-        kept = modes.clip(1e-30) >= np.clip(
-            _FLOOR / (snr * self.tiling.weights[0].size * 2), 1e-12, max(modes[-1], 1e-30)
-        )
-        modes, vectors = modes[kept].clip(1e-30), vectors[:, kept]
-        time_basis = time.at(symbols[:, None], sent) @ vectors / modes
-        unseen = (time.at(symbols, symbols).real - abs(time_basis) ** 2 @ modes).clip(0)
-        snrs = np.repeat(snr * modes, self.shape[2])
-        sites = Sites(
-            self.tiling, Covariance(np.ones(1)), freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR
-        )
-        # A has the axes (kind, CDM group, pilot, coefficient, mode, layer).
-        along_time = vectors[layout.symbol][..., None] * layout.cover[:, :, None]
+        floor = _FLOOR / (snr * self.tiling.weights.shape[1] * 2)
+        modes, vectors, time_basis, unseen = _time_modes(time, self._pdsch.dmrs_symbols, floor)
+        snrs = (snr * modes).repeat(self.shape[2])
+        sites = Sites(self.tiling, _ONE_SYMBOL, freq, snrs, _FLOOR / 10 if self.tiling.tied else _FLOOR)
         basis = sites.basis * layout.sent[self.tiling.kind[sites.examples], :, None]
-        mapping = basis[:, layout.tone][..., None, None] * along_time[:, :, None]
-        weighted = (mapping * np.sqrt(modes)[:, None]).reshape(*mapping.shape[:3], -1)
-        power, turn = np.linalg.eigh(weighted @ weighted.conj().swapaxes(2, 3))
-        back = (turn.swapaxes(2, 3) @ mapping.conj().reshape(weighted.shape)).reshape(
-            len(turn), -1, *mapping.shape[3:]
+        mapping, covariance = kernels.map_pilots(
+            basis, vectors, modes, (layout.symbol, layout.tone, layout.cover)
         )
-        gain = _effective_gain(back[:, :, :, -1], power.reshape(len(turn), -1).clip(0), snr, modes[-1])
+        power, forward = np.empty(covariance.shape[:3]), np.empty_like(covariance)
+        for at in product(*map(range, covariance.shape[:2])):
+            values, turn = eigh(covariance[at])
+            power[at], forward[at] = np.maximum(values, 0), turn.conj().T
+        back, gain = kernels.match_pilots(mapping, power, forward, layout.groups, modes, snr)
         sites.gain = gain[sites.kind]
-        back = back / np.where(gain > 0, gain, np.inf)[:, None, :, None, None]
-        back = back.reshape(*power.shape, -1, self.shape[3])[:, layout.groups, :, :, np.arange(self.shape[3])]
         return _SlotPlan(
             sites,
             modes,
-            power.reshape(len(power), -1).clip(0).astype(np.float32)[sites.kind],
-            np.ascontiguousarray(turn.conj().swapaxes(2, 3), np.complex64),
-            np.ascontiguousarray(back.transpose(1, 0, 3, 2), np.complex64),
+            power.reshape(len(power), -1).astype(np.float32)[sites.kind],
+            forward.astype(np.complex64),
+            back,
             (gain[:, :, None] ** 2 * modes).reshape(len(gain), -1).astype(np.float32)[sites.kind],
             sites.basis.astype(np.complex64),
             time_basis.astype(np.complex64),
@@ -176,11 +168,16 @@ def dmrs_problem(
     return Problem(sounding, (SYMBOLS, prgs.width), prgs.offset, dtype, noise_var, prior, group, memory)
 
 
-def _effective_gain(back: NDArray[Any], power: NDArray[Any], snr: float, mode: float) -> NDArray[Any]:
-    """The gains (kind, coefficient) with which the sites' filter has the exact filter's error.
+def _time_modes(time: Covariance, symbols: tuple[int, ...], floor: float) -> tuple[NDArray[Any], ...]:
+    """The modes of these symbols with more power than `floor`, and at least the strongest.
 
-    Ports that leak into each other tell less than their power suggests. `back` is A^H E for the
-    strongest mode, as (kind, eigenvalue, coefficient, layer).
+    Returns their rising powers, their vectors, and the `time_basis` and `unseen` of a plan.
     """
-    information = np.einsum("kjcl,kj->kc", abs(back) ** 2, 1 / (snr * power + 1)) / back.shape[3]
-    return np.sqrt(information / (1 - snr * mode * information).clip(1e-13))
+    covariance = time.among(_SYMBOLS).astype(complex, copy=False)
+    with_sent = covariance.take(symbols, axis=1)
+    modes, vectors = eigh(with_sent.take(symbols, axis=0))
+    modes = np.maximum(modes, 1e-30)
+    weak = modes.searchsorted(min(max(floor, 1e-12), modes[-1]))
+    modes, vectors = modes[weak:], vectors[:, weak:]
+    basis = with_sent @ vectors / modes
+    return modes, vectors, basis, np.maximum(covariance.diagonal().real - abs(basis) ** 2 @ modes, 0)

@@ -182,7 +182,8 @@ class Problem:
         """The noise variance of an input sample, as given or learned."""
         if self._noise_var is not None:
             return self._noise_var
-        return float(self._statistics.noise.mean()) * self._sounding.unit**2
+        noise = self._statistics.noise.tolist()
+        return sum(noise) / len(noise) * self._sounding.unit**2
 
     @cached_property
     def _plan(self) -> Any:

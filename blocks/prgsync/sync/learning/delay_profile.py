@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.linalg.lapack import dpotrf, dtrtri
 
+from prgsync.blas import eigh
 from prgsync.core import kernels
 from prgsync.sync.model.band_filter import WIDEST, Windows, window_size
 from prgsync.sync.model.coefficients import Model, Solution
@@ -37,27 +37,18 @@ FINE = Resolution(WIDEST, 3, 128, 8)
 _CAUTION = 2.5  # The noise is overstated by this factor, since errors of the poses add to it.
 _MAX_PATHS = 800  # An update costs their cube; beyond this, shorter windows are fitted.
 _FAINT_PATH = 0.3  # A path is dropped below this share of the standard error of the noise's power.
-_BLIND = (
-    0.05  # Directions seen with less than this share of the usual gain keep their estimate.
-)
+_BLIND = 0.05  # Directions seen with less than this share of the usual gain keep their estimate.
 _WEAK_COLUMN, _WEAK_PART = 0.03, 0.05  # Snapshots this far below the strongest would add little but noise.
-_LONGEST_PIECE = (
-    128  # Cells of the other axis that are projected at once; `eigh` costs their cube.
-)
+_LONGEST_PIECE = 128  # Cells of the other axis that are projected at once; `eigh` costs their cube.
 
 
 def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
     """The strongest mode in one frame, unsmoothed and with unit noise: (symbol, subcarrier, snapshot)."""
-    sites, strongest = model.sites, np.s_[:, :, -model.antennas :]
-    density = sites.tiling.weights.sum() / sites.tiling.inside.sum()
-    gain = sites.gain[:, :, None, None].astype(np.float32)
-    blind = _BLIND * density * np.sum(abs(sites.basis) ** 2, axis=1)[sites.kind][:, :, None, None] + 1e-30
-    fitted = solution.coefficients[strongest]
-    raw = fitted + (model.z[strongest] - gain * fitted) * (gain / (gain**2 + blind)).astype(np.float32)
-    scales = model.scales[-model.antennas :]
-    raw = raw[:, :, scales >= _WEAK_COLUMN * scales.max()]
-    aligned = (raw.reshape(len(raw), -1, model.layers) @ solution.rotations).reshape(*raw.shape[:2], -1)
-    return sites.tiling.join(sites.synthesize(aligned * np.float32(density**0.5)))
+    sites, first = model.sites, len(model.scales) - model.antennas
+    columns = first + (model.scales[first:] >= _WEAK_COLUMN * model.scales[first:].max()).nonzero()[0]
+    fit = model.z, solution.coefficients, sites.gain, solution.rotations
+    basis = sites.basis * sites.tiling.density**0.5
+    return sites.tiling.join(kernels.unsmoothed_cells(*fit, columns, basis, sites.kind, _BLIND))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +76,20 @@ def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) 
     factors = [sites.time, sites.freq]
     for axis in (1, 0):
         if size[axis] > 1:
-            snapshots = np.moveaxis(cells, axis, 2)
+            snapshots = cells.transpose(1 - axis, 2, axis)
             if len(snapshots) > 1:
                 snapshots = _strong_parts(
                     snapshots, factors[1 - axis], size[1 - axis] * sites.tiling.prg[1 - axis]
                 )
             span = min(size[axis] * sites.tiling.prg[axis], cells.shape[axis])
             pieces = _segments(snapshots.reshape(-1, cells.shape[axis]), span).reshape(-1, span)
-            spread = np.linspace(0, len(pieces) - 1, min(len(pieces), resolution.snapshots)).astype(int)
-            powers = path_powers(pieces[spread], resolution.oversampling, resolution.rounds)
+            if len(pieces) > resolution.snapshots:
+                pieces = pieces[np.linspace(0, len(pieces) - 1, resolution.snapshots).astype(int)]
+            powers = path_powers(pieces, resolution.oversampling, resolution.rounds)
             if powers is None and max(size) > 3:
                 return sharpen(model, cells, resolution._replace(prgs=max(size) * 2 // 3))
             if powers is not None and powers.any():
-                lags = fft.ifft(powers)[:span]
+                lags = fft.rfft(powers)[:span].conj()
                 factors[axis] = Covariance(lags.real if model.real else lags)
     symbols, subcarriers = (min(size[n] * sites.tiling.prg[n], cells.shape[n]) for n in (0, 1))
     return Profile((factors[0], factors[1]), (symbols, subcarriers))
@@ -105,6 +97,8 @@ def sharpen(model: Model, cells: NDArray[np.complex64], resolution: Resolution) 
 
 def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:
     """Pieces of `span` cells that cover the last axis: (..., piece, span)."""
+    if span == rows.shape[-1]:
+        return rows[..., None, :]
     spare, count = rows.shape[-1] - span, -(-rows.shape[-1] // span)
     starts = [spare * piece // max(count - 1, 1) for piece in range(count)]
     return np.stack([rows[..., start : start + span] for start in starts], axis=-2)
@@ -113,7 +107,7 @@ def _segments(rows: NDArray[Any], span: int) -> NDArray[Any]:
 def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray[Any]:
     """The projections of the first axis on the strong eigenvectors of its covariance, piece by piece."""
     span = min(span, len(cells), _LONGEST_PIECE)
-    values, vectors = np.linalg.eigh(across.among(np.arange(span)))
+    values, vectors = eigh(across.among(np.arange(span)))
     strong = vectors[:, values > _WEAK_PART * values[-1]].conj().astype(np.complex64)
     return np.moveaxis(_segments(np.moveaxis(cells, 0, 2), span) @ strong, 1, -1)
 
@@ -128,26 +122,17 @@ def path_powers(
     count, n = snapshots.shape
     centring, products = _grid(n, oversampling)
     # In single precision, rounding would look like power between the paths at a high SNR.
-    spectrum = fft.fft(snapshots.astype(complex), oversampling * n)
+    padded = np.zeros((count, oversampling * n), complex)
+    padded[:, :n] = snapshots
+    spectrum = fft.fft(padded, overwrite_x=True)
     # A Hann window hides strong paths' sidelobes.
     level = kernels.tapered_power(spectrum, oversampling) / n
     paths = np.flatnonzero(level > _noise_level(count))
     if len(paths) > _MAX_PATHS:
         return None
     powers = (level[paths] - 1) / (oversampling * _CAUTION)
-    matched = (spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5)).view(float)
-    for _ in range(rounds):
-        if len(paths):
-            precision = kernels.path_precision(products, paths, powers)
-            factor = dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)[0]
-            inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
-            means = inverse.T @ (inverse @ (matched * np.sqrt(powers)[:, None]))
-            powers = kernels.reweigh_paths(powers, means, inverse.T)
-            kept = powers > _FAINT_PATH / count**0.5
-            paths, powers, matched = paths[kept], powers[kept], matched[kept]
-    out = np.zeros(oversampling * n)
-    out[paths] = powers
-    return out
+    matched = np.ascontiguousarray(spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5))
+    return kernels.learn_paths(products, paths, powers, matched, rounds, _FAINT_PATH / count**0.5)
 
 
 def _noise_level(count: int) -> float:

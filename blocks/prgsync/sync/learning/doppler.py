@@ -1,5 +1,7 @@
 """Carrier offset and Doppler spread, from the channel's covariance among the DM-RS symbols."""
 
+import cmath
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,7 @@ _SEEN = 0.5  # A mode weaker than this share of a coefficient's noise has no rel
 _CONTRADICTED = 4.0  # The nats by which a free spectrum must fit better.
 _LINES = np.exp(2j * np.pi * np.outer(np.arange(SYMBOLS), np.linspace(-0.08, 0.08, 129)))
 _UPDATES = 40  # Of the free spectrum, from equal powers.
-_BACKWARDS = (
-    0.55  # J0 falls to -0.4, so a weaker backward correlation is fast fading, no offset.
-)
+_BACKWARDS = 0.55  # J0 falls to -0.4, so a weaker backward correlation is fast fading, no offset.
 _FIRST_MINIMUM = 3.8  # Of J0. Beyond it at the shortest lag, spreads repeat.
 _PLAIN_FALL = 3  # Standard errors by which the correlation must have fallen to count as fading.
 
@@ -35,23 +35,18 @@ def fit_doppler(
     """
     if len(symbols) == 1:
         return j0(2 * np.pi * _LIKELY * np.arange(SYMBOLS)), 0.0, _LIKELY
-    later, earlier = np.nonzero(symbols[:, None] > symbols)
-    lag, power = symbols[later] - symbols[earlier], covariance.diagonal().real
-    correlation = covariance[later, earlier] * 2 / (power[later] + power[earlier])
-    # The shortest lags fix the whole turns, and then all lags the rest.
-    nearest = correlation[lag == lag.min()].mean()
-    backwards = nearest.real < 0 and abs(nearest) < _BACKWARDS
-    offset = np.angle(-nearest if backwards else nearest) / lag.min()
-    weight = lag * abs(correlation) ** 2
-    offset += weight @ np.angle((correlation * np.exp(-1j * offset * lag)) ** 2) / 2 / (weight @ lag + 1e-30)
-    # Noise and a few fading paths turn the phase by chance. Keep only the part of the offset that stands out.
-    strength = abs(correlation) ** 2 + 1e-30
-    chance = np.min(((1 - strength) / (strength * _PATHS * entries) + 2 / energy) / lag**2)
-    offset *= max(1 - (2 * chance / (offset**2 + 1e-30)) ** 2, 0)
-    fallen = 1 - (correlation * np.exp(-1j * offset * lag)).real
-    fallen *= max(1 - (_PLAIN_FALL * np.sqrt(groups) / energy / max(fallen.max(), 1e-12)) ** 2, 0)
-    usable = 2 * np.pi * _SPREADS * lag.min() < _FIRST_MINIMUM
-    best = np.argmin(np.sum((1 - _JAKES[usable][:, lag] - fallen) ** 2, axis=1))
+    # There are at most six pairs of symbols, which plain numbers handle faster than arrays.
+    times, matrix = symbols.tolist(), covariance.tolist()
+    pairs = [
+        (times[i] - times[j], 2 * matrix[i][j] / (matrix[i][i].real + matrix[j][j].real))
+        for i in range(len(times))
+        for j in range(i)
+    ]
+    offset = _offset(pairs, entries, energy)
+    fallen = [1 - (value * cmath.exp(-1j * offset * lag)).real for lag, value in pairs]
+    believed = max(1 - (_PLAIN_FALL * groups**0.5 / energy / max(*fallen, 1e-12)) ** 2, 0)
+    misses = _falls(tuple(lag for lag, _ in pairs)) - [believed * fall for fall in fallen]
+    best = (misses * misses).sum(axis=1).argmin()
     lags = _JAKES[best] * np.exp(1j * offset * np.arange(SYMBOLS))
     if len(symbols) > 2:
         floor = _SEEN * groups / energy + 1e-6
@@ -62,6 +57,33 @@ def fit_doppler(
             if entries * (misfit - _divergence(free, symbols, sample, floor)) > _CONTRADICTED:
                 lags = free
     return lags, float(offset / (2 * np.pi)), float(_SPREADS[best])
+
+
+def _offset(pairs: list[tuple[int, complex]], entries: int, energy: float) -> float:
+    """The phase step per symbol, from the correlation of each pair of symbols with its lag."""
+    # The shortest lags fix the whole turns, and then all lags the rest.
+    shortest = min(lag for lag, _ in pairs)
+    near = [value for lag, value in pairs if lag == shortest]
+    nearest = sum(near) / len(near)
+    backwards = nearest.real < 0 and abs(nearest) < _BACKWARDS
+    offset = cmath.phase(-nearest if backwards else nearest) / shortest
+    left = sum(
+        lag * abs(value) ** 2 * cmath.phase((value * cmath.exp(-1j * offset * lag)) ** 2)
+        for lag, value in pairs
+    )
+    offset += left / 2 / (sum(abs(lag * value) ** 2 for lag, value in pairs) + 1e-30)
+    # Noise and a few fading paths turn the phase by chance. Keep only the part of the offset that stands out.
+    chance = min(
+        ((1 / (abs(value) ** 2 + 1e-30) - 1) / (_PATHS * entries) + 2 / energy) / lag**2
+        for lag, value in pairs
+    )
+    return offset * max(1 - (2 * chance / (offset**2 + 1e-30)) ** 2, 0)
+
+
+@lru_cache(maxsize=32)
+def _falls(lags: tuple[int, ...]) -> NDArray[np.float64]:
+    """1 - J0 as (spread, lag), for the spreads that these lags tell apart."""
+    return 1 - _JAKES[2 * np.pi * _SPREADS * min(lags) < _FIRST_MINIMUM][:, lags]
 
 
 def _divergence(lags: NDArray[Any], symbols: NDArray[np.int64], sample: NDArray[Any], floor: float) -> float:

@@ -53,11 +53,11 @@ class Patterns:
             return np.concatenate([np.tile(matrix.ravel(), modes) for matrix in matrices])
 
         self.each, self.modes = patterns, modes
-        self.sizes = np.repeat([len(pattern.tones) for pattern in patterns], modes)
-        self.ends = np.cumsum(self.sizes**2)[modes - 1 :: modes]
+        self.sizes = np.array([len(pattern.tones) for pattern in patterns])
+        self.ends = np.cumsum((modes * self.sizes) ** 2).tolist()
         self.identities = [np.eye(modes * len(pattern.tones), dtype=complex) for pattern in patterns]
-        self.gram = entries([pattern.gram for pattern in patterns])
-        self.mode = np.repeat(np.arange(len(self.sizes)) % modes, self.sizes**2)
+        self.gram = entries([pattern.gram for pattern in patterns]).astype(float)
+        self.mode = np.repeat(np.tile(np.arange(modes), len(patterns)), np.repeat(self.sizes**2, modes))
         time_lag = entries([pattern.times[:, None] - pattern.times for pattern in patterns])
         freq_lag = entries([pattern.tones[:, None] - pattern.tones for pattern in patterns])
         self.time, self.freq = (

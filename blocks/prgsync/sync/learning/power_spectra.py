@@ -10,14 +10,15 @@ sample covariance, whose fixed points are those of the likelihood. The noise sta
 outer bumps low, so power that is white is counted as noise.
 """
 
-import cmath
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import eigh
 from prgsync.core import kernels
 from prgsync.sync.learning.pilot_groups import Lags, Moments, Patterns
 from prgsync.sync.prior import MAX_SNR, Covariance
@@ -80,7 +81,7 @@ class Spectrum:
 
     def covariance(self, length: int, real: bool = False) -> Covariance:
         """The correlation at the first `length` lags."""
-        lags = self.axis.lags[:length] @ self.weights * np.exp(2j * np.pi * self.mean * np.arange(length))
+        lags = kernels.mix_bumps(self.axis.lags[:length], self.weights, self.mean)
         return Covariance(lags.real if real else lags)
 
 
@@ -113,37 +114,35 @@ def fit_spectra(
 ) -> Fit:
     """Fit the model to `moments`; a given `noise` stays fixed. Modes stand in for an absent time axis."""
     modes, (time_axis, freq_axis) = patterns.modes, spectra
-    joint = [part.reshape(modes, len(part) // modes, modes, -1) for part in moments.sums]
-    turn = np.linalg.eigh(sum(part.trace(0, 1, 3) for part in joint))[1]
-    sums = np.concatenate([np.einsum("am,apbq,bm->mpq", turn.conj(), part, turn).ravel() for part in joint])
-    freq_bumps, freq_mean = _centred(freq_axis, patterns.freq, sums * patterns.gram, real)
-    along_time = np.eye(modes, dtype=complex), patterns.mode, np.full(modes, 1 / modes)
-    if time_axis is not None:
-        time_bumps, time_mean = _centred(time_axis, patterns.time, sums * patterns.gram, real)
-        along_time = time_bumps, patterns.time.index, time_axis.start
-    along_freq = freq_bumps, patterns.freq.index, freq_axis.start
-    counts, groups = np.repeat(moments.counts, modes), float(moments.counts.sum())
+    joint = (part.reshape(modes, len(part) // modes, modes, -1) for part in moments.sums)
+    turn = eigh(reduce(add, (part.trace(0, 1, 3) for part in joint)))[1].astype(complex, copy=False)
+    data = patterns.sizes, moments.counts, np.concatenate(moments.sums, axis=None), patterns.gram
+    along_time = (
+        _bumps(time_axis, patterns.time, real)
+        if time_axis
+        else (*_each_mode(modes), patterns.mode, patterns.mode[:0], 0, 0.0)
+    )
     time, freq, noise, inverses, evidence, energy = kernels.fit_bumps(
-        (patterns.sizes, counts, sums, patterns.gram), along_time, along_freq, noise or 0.0, groups, MAX_SNR
+        data, turn, along_time, _bumps(freq_axis, patterns.freq, real), noise or 0.0, MAX_SNR
     )
     filters = [
-        np.einsum("am,mpq,bm->apbq", turn, part.reshape(modes, len(like) // modes, -1), turn.conj()).reshape(
-            like.shape
-        )
-        for part, like in zip(np.split(inverses, patterns.ends[:-1]), moments.sums, strict=True)
+        inverses[end - like.size : end].reshape(like.shape)
+        for end, like in zip(patterns.ends, moments.sums, strict=True)
     ]
-    if time_axis is None:
-        along, among = None, (turn * time) @ turn.conj().T
-    else:
-        along, among = Spectrum(time_axis, time, time_mean), turn
-    return Fit(along, Spectrum(freq_axis, freq, freq_mean), among, noise, filters, evidence, energy, groups)
+    along, among = (
+        (Spectrum(time_axis, *time), turn) if time_axis else (None, (turn * time[0]) @ turn.conj().T)
+    )
+    groups = float(moments.counts.sum())
+    return Fit(along, Spectrum(freq_axis, *freq), among, noise, filters, evidence, energy, groups)
 
 
-def _centred(axis: Axis, lags: Lags, products: NDArray[Any], real: bool) -> tuple[NDArray[Any], float]:
-    """The bumps at `lags` (lag, bump), moved to the data's mean frequency, and that frequency."""
-    mean = 0.0
-    if lags.step and not real and len(axis.start) > 1:
-        turn = cmath.phase(products[lags.neighbours].sum()) / (2 * np.pi)
-        mean = ((turn - axis.lowest) % 1 + axis.lowest) / lags.step
-    table, lag = axis.lags[abs(lags.values)], lags.values[:, None]
-    return np.where(lag < 0, table.conj(), table) * np.exp(2j * np.pi * mean * lag), mean
+def _bumps(axis: Axis, lags: Lags, real: bool) -> tuple[Any, ...]:
+    """An axis as the kernel takes it. A real spectrum is symmetric and a single bump is given: neither moves."""
+    step = 0 if real or len(axis.start) == 1 else lags.step
+    return axis.lags, axis.start, lags.values, lags.index, lags.neighbours, step, axis.lowest
+
+
+@lru_cache(maxsize=8)
+def _each_mode(modes: int) -> tuple[NDArray[Any], ...]:
+    """The table, first weights and lags of bumps that are each the power of one mode."""
+    return np.eye(modes, dtype=complex), np.full(modes, 1 / modes), np.arange(modes)

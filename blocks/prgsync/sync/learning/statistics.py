@@ -91,13 +91,13 @@ def learn(sounding: Sounding, noise_var: float | None, prior: Prior | None) -> S
         found = kernels.noise_profile(energy, expected, known is None)
         # What is exactly 0 is switched off, not quiet.
         new_weights = (energy > 0) / (found[1][:, None] * found[0])
-        if np.all(abs(new_weights - weights)[expected > 0] <= _SETTLED * weights[expected > 0]):
+        if (abs(new_weights - weights) <= _SETTLED * weights)[expected > 0].all():
             break
         (level, excess), weights = found, new_weights
     seen = sounding.signal_seen or fit.evidence > sounding.chance_evidence
     report: dict[str, Any] = {"signal": bool(weights.any() and seen)}
     if prior is None:
-        power = fit.freq.weights.sum() / patterns.modes / np.mean(1 / level)
+        power = fit.freq.weights.sum() / patterns.modes / ((1 / level).sum() / rx)
         power *= max(1 - _FITTED_TO_NOISE * (1 + sounding.real) / max(fit.evidence, 1e-9), 1e-3)
     else:
         power = prior.power / sounding.unit**2

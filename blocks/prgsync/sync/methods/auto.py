@@ -28,19 +28,13 @@ _TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB. See `descend`
 # A model fits if its misfit is within this share of its error (0.4 dB) plus so many standard deviations.
 _FITTING_SHARE, _FITTING_CHANCE = 0.1, 2.5
 _ROUGH_LENIENCY = 3  # On that share, for a prior that was learned inside PRGs and is yet to be refitted.
-_MENDING_ROUNDS = (
-    2  # A disturbed or empty PRG breaks the first alignment, and further refits mend it.
-)
+_MENDING_ROUNDS = 2  # A disturbed or empty PRG breaks the first alignment, and further refits mend it.
 # Model 3 tries 1 - rho from the first loss down, in steps that its flat optimum tolerates, until the change
 # from PRG to PRG has sunk to this share of the noise.
 _FIRST_LOSS, _LOSS_STEP, _NEGLIGIBLE = 0.1, 8, 0.01
 _ONE_CHANNEL = 0.95  # Below this rho, that is on the first step alone, PRGs share too little to learn from.
-_REFIT_FREEDOM = (
-    0.3  # A refit follows the noise by this part of a degree of freedom for each direction.
-)
-_RESEMBLANCE = (
-    0.2  # Of bordering PRGs. Their correlation is near 0 with independent precoders, else near 1.
-)
+_REFIT_FREEDOM = 0.3  # A refit follows the noise by this part of a degree of freedom for each direction.
+_RESEMBLANCE = 0.2  # Of bordering PRGs. Their correlation is near 0 with independent precoders, else near 1.
 
 
 def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Solution:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import eigh
 from prgsync.core import kernels
 from prgsync.sync.prior import MAX_SNR
 
@@ -48,7 +49,7 @@ def correlated(
     """
     rows = projected.reshape(-1, len(noise))
     covariance, doubt, expected = kernels.antenna_covariance(rows, strength.ravel(), noise, power)
-    values, vectors = np.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     return Antennas(*kernels.antenna_mixing(noise, vectors), _lifted(values.tolist(), doubt, expected))
 
 

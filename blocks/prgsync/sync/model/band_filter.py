@@ -1,11 +1,10 @@
 """Filters over windows of many PRGs."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpbtrf
 
 from prgsync.core import kernels
 from prgsync.sync.model.joint_filter import Patches
@@ -19,9 +18,7 @@ _NARROWEST_ROW, _NARROWEST_SIDE = 24, 6
 _UNCORRELATED = 0.1  # A correlation below this tells 1% of the power, and ends a prior's reach.
 _FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 _MAX_ROWS = 1100  # Coefficients in a window, which bounds the memory and time of its decomposition.
-_POSE_PRIOR = (
-    0.5  # Curvature added to each pose, which bounds its step where the data is silent.
-)
+_POSE_PRIOR = 0.5  # Curvature added to each pose, which bounds its step where the data is silent.
 
 
 class Windows(Patches):
@@ -71,18 +68,19 @@ class Windows(Patches):
     @cached_property
     def hessian(self) -> tuple[Index, NDArray[np.float32]]:
         """The poses' expected Hessian: an order of the PRGs, and the Cholesky L[i + k, i] at [i, k]."""
-        rows, columns = self.sites.tiling.grid
-        numbers = np.arange(rows * columns)
-        # The band is narrowest where the grid's short axis runs fastest.
-        order = numbers.reshape(rows, columns).T.ravel() if rows < columns else numbers
-        band = kernels.assemble_band(
-            self.pose_curvatures[0], np.argsort(order)[self.members], self.kind, len(order)
+        order, places = _narrowest_order(self.sites.tiling.grid)
+        ridge = _POSE_PRIOR + 1e-6 * self.pose_stiffness
+        return order, kernels.factor_band(
+            self.pose_curvatures[0], places[self.members], self.kind, len(order), ridge
         )
-        band[:, 0] += _POSE_PRIOR + 1e-6 * self.pose_stiffness
-        factor, failed = dpbtrf(band.T, lower=1)
-        if failed:  # Rounding made it indefinite; the diagonal alone still gives descent.
-            factor = np.sqrt(abs(band[:, :1].T))
-        return order, np.ascontiguousarray(factor.T, np.float32)
+
+
+@lru_cache(maxsize=16)
+def _narrowest_order(grid: tuple[int, int]) -> tuple[Index, Index]:
+    """The PRGs with the grid's short axis running fastest, which keeps neighbours close; and their places."""
+    numbers = np.arange(grid[0] * grid[1]).reshape(grid)
+    order = (numbers.T if grid[0] < grid[1] else numbers).ravel()
+    return order, np.argsort(order)
 
 
 def window_size(sites: Sites, wanted: tuple[int, int]) -> tuple[int, int]:

@@ -10,12 +10,13 @@ singular, so it is kept as Q diag(l) Q^H over its few large eigenvalues, and
 One decomposition thus serves every column and every noise level. U is never formed in full.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import eigh
 from prgsync.core import kernels
 from prgsync.errors import InputError
 from prgsync.sync.model.prg_basis import MAX_ENTRIES, Sites
@@ -56,14 +57,14 @@ class Patches:
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
         self.sites, self.members, self.weights, self.rho = sites, members, weights, rho
-        examples, self.kind = distinct_rows(np.hstack([sites.gain_kind[members], members - members[:, :1]]))
+        examples, self.kind = _kinds(sites.gain_kind.tobytes(), members.tobytes(), members.shape[1])
         if len(examples) > min(MAX_KINDS, MAX_ENTRIES / (members.shape[1] * sites.size) ** 2):
             raise InputError(
                 f"the pilots or the prior are so irregular that they need {len(examples)} filters, "
                 "which passes the limit: estimate a smaller grid, or use method 'single'"
             )
-        blocks, which = sites.correlation(members[examples], *(prior or (sites.time, sites.freq)), rho)
-        gains = sites.gain[members[examples]].reshape(len(examples), -1)
+        blocks, which = sites.correlation(examples, *(prior or (sites.time, sites.freq)), rho)
+        gains = sites.gain[examples].reshape(len(examples), -1)
         tolerance = max(floor / sites.snr.max(), _ROUNDING * gains.max() ** 2)
         self.values, self.vectors, self.synthesis, self._unseen = _decompose(blocks, which, gains, tolerance)
         self._covariance, self.layout = (blocks, which, gains), (members, self.kind, weights)
@@ -95,9 +96,16 @@ class Patches:
         This is the divergence of the estimate through the fitted poses, diag(L_1^-1 L_2). It is below
         1 where the filter would follow a turn of the pose anyway.
         """
-        first, second = self.pose_curvatures
-        ridge = (_RIDGE + 1e-9 * first.max()) * np.eye(first.shape[1])
-        return self.average(np.linalg.solve(first + ridge, second).diagonal(0, 1, 2).clip(0, 1).copy())
+        ridge = _RIDGE + 1e-9 * self.pose_curvatures[0].max()
+        return self.average(kernels.pose_freedom(self.pose_curvatures, ridge))
+
+
+@lru_cache(maxsize=32)
+def _kinds(gain_kinds: bytes, members: bytes, width: int) -> tuple[Index, Index]:
+    """The members of one patch of each kind, and every patch's kind."""
+    gain_kind, prgs = np.frombuffer(gain_kinds, np.int64), np.frombuffer(members, np.int64).reshape(-1, width)
+    examples, kind = distinct_rows(np.hstack([gain_kind[prgs], prgs - prgs[:, :1]]))
+    return prgs[examples], kind
 
 
 def _decompose(
@@ -105,6 +113,8 @@ def _decompose(
 ) -> tuple[NDArray[Any], ...]:
     """l, Q and S of each kind, and the variance of each coefficient that they leave out."""
     parts = [_eigenpairs(blocks, pairs, gain, tolerance) for pairs, gain in zip(which, gains, strict=True)]
+    if len(parts) == 1 and len(parts[0][0]):
+        return tuple(array[None] for array in parts[0])
     rank = max(1, *(len(part[0]) for part in parts))
     values, (vectors, synthesis) = np.zeros((len(parts), rank)), np.zeros((2, *gains.shape, rank), complex)
     for kind, part in enumerate(parts):
@@ -114,9 +124,9 @@ def _decompose(
 
 
 def _eigenpairs(blocks: NDArray[Any], which: Index, gain: NDArray[Any], tolerance: float) -> Any:
-    rows, unseen = kernels.factor_correlation(blocks, which, gain, tolerance)
-    seen = rows * gain
-    values, turn = np.linalg.eigh(seen.conj() @ seen.T)
-    kept = values > _ROUNDING / 10 * values.max(initial=0)
-    roots, length = rows.T @ turn[:, kept], np.sqrt(values[kept])
-    return values[kept], roots * np.outer(gain, 1 / length), roots * length, unseen
+    rows, unseen, gram = kernels.factor_correlation(blocks, which, gain, tolerance)
+    if not len(rows):
+        return np.zeros(0), rows.T, rows.T, unseen
+    values, turn = eigh(gram)
+    kept = slice(values.searchsorted(_ROUNDING / 10 * values[-1], "right"), None)
+    return values[kept], *kernels.filter_vectors(rows, gain, values[kept], turn.T[kept]), unseen

@@ -7,12 +7,13 @@ that its pilots say about them is z = gain * c + unit white noise. The methods w
 import copy
 from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.blas import one_blas_thread
+from prgsync.blas import eigh, one_blas_thread
+from prgsync.core import kernels
 from prgsync.errors import InputError
 from prgsync.sync.model.tiling import Index, Tiling, distinct_rows
 from prgsync.sync.prior import Covariance
@@ -51,7 +52,7 @@ class Sites:
         parts = [self._decompose(prg) for prg in self.examples]
         self.size = max(len(gain) for _, _, gain in parts)
         self.basis = np.zeros((len(parts), tiling.inside.shape[1], self.size), complex)
-        self.analysis = np.zeros_like(self.basis).swapaxes(1, 2)
+        self.analysis = np.zeros((len(parts), self.size, tiling.inside.shape[1]), complex)
         gains = np.zeros((len(parts), self.size))
         for kind, (basis, analysis, gain) in enumerate(parts):
             inside, used = tiling.inside[self.examples[kind]], slice(len(gain))
@@ -63,25 +64,23 @@ class Sites:
 
     def _decompose(self, prg: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         tiling = self.tiling
-        times, tones = tiling.times[tiling.row[prg]], tiling.tones[tiling.column[prg]]
-        time_values, time_vectors = _eigh(self.time.among(times[times < tiling.shape[0]]))
-        on_grid = (tones >= 0) & (tones < tiling.shape[1])
-        freq_values, freq_vectors = np.linalg.eigh(self.freq.among(tones[on_grid]))
-        values = np.outer(time_values, freq_values)
-        weights = tiling.weights[prg, tiling.inside[prg]]
-        largest = max(values.max(), 1e-30)
-        a, b = np.nonzero(values.clip(1e-30) >= np.clip(self.tolerance, 1e-13 * largest, largest))
+        times, tones, weights, even = _cells(tiling, prg)
+        time_values, time_vectors = eigh(self.time.among(times))
+        freq_values, freq_vectors = eigh(self.freq.among(tones))
+        values = np.maximum(time_values[:, None] * freq_values, 1e-30)
+        largest = max(time_values[-1] * freq_values[-1], 1e-30)
+        a, b = (values >= min(max(self.tolerance, 1e-13 * largest), largest)).nonzero()
         if len(a) > (most := min(MAX_COEFFICIENTS, MAX_ENTRIES // tiling.inside.size)):
             raise InputError(
                 f"the prior varies too fast for PRGs of {tiling.prg}: each would need {len(a)} coefficients, "
                 f"more than the limit of {most} on a grid of this size"
             )
         vectors = (time_vectors[:, None, a] * freq_vectors[None, :, b]).reshape(len(weights), -1)
-        root = np.sqrt(values[a, b].clip(1e-30))
+        root = np.sqrt(values[a, b])
         basis = vectors * root
-        if weights.min() == weights.max():
+        if even:
             return basis, (vectors / root).conj().T, root * weights[0] ** 0.5
-        information, turn = np.linalg.eigh((basis.conj().T * weights) @ basis)
+        information, turn = eigh((basis.conj().T * weights) @ basis)
         information[information <= 1e-14 * largest] = 0
         return basis @ turn, turn.conj().T @ (vectors / root).conj().T, np.sqrt(information)
 
@@ -116,10 +115,20 @@ class Sites:
         Returns the distinct blocks (block, coefficient, coefficient), times rho to the power of the
         PRGs' distance, and the block of each pair (row, member, member).
         """
+        pairs = _distinct_pairs(self.tiling, self.kind.tobytes(), members.tobytes(), members.shape[1])
+        if len(time) == 1 and freq.stationary:
+            blocks = kernels.lagged_blocks(
+                self.analysis, pairs.lagged, freq.values.astype(complex, copy=False)
+            )
+        else:
+            blocks = self._blocks(pairs.first, pairs.second, time, freq)
+        if rho < 1:
+            blocks *= np.tile(rho**pairs.distance, 2)[:, None, None]
+        return blocks, pairs.which
+
+    def _blocks(self, first: Index, second: Index, time: Covariance, freq: Covariance) -> NDArray[Any]:
+        """E[c_i c_j^H] for these pairs of PRGs, and then for the reversed pairs."""
         tiling, (symbols, subcarriers) = self.tiling, self.tiling.prg
-        first, second, which = _distinct_pairs(
-            tiling, self.kind.tobytes(), members.tobytes(), members.shape[1]
-        )
         blocks = np.empty((len(first), self.size, self.size), complex)
         step = max(1, 2**14 // (self.basis[0].size + subcarriers**2))
         for start in range(0, len(first), step):
@@ -133,20 +142,30 @@ class Sites:
                 left = along_time[:, None] @ left.reshape(len(i), -1, symbols, subcarriers)
             right = self.analysis[self.kind[j]].conj().swapaxes(1, 2)
             blocks[start : start + step] = left.reshape(len(i), self.size, -1) @ right
-        if rho < 1:
-            distance = abs(tiling.row[first] - tiling.row[second]) + abs(
-                tiling.column[first] - tiling.column[second]
-            )
-            blocks *= rho ** distance[:, None, None]
-        return np.concatenate([blocks, blocks.conj().swapaxes(1, 2)]), which
+        return np.concatenate([blocks, blocks.conj().swapaxes(1, 2)])
 
 
-def _eigh(matrix: NDArray[Any]) -> Any:
-    return np.linalg.eigh(matrix) if len(matrix) > 1 else (matrix[0].real, np.ones((1, 1)))
+@lru_cache(maxsize=64)
+def _cells(tiling: Tiling, prg: int) -> tuple[Index, Index, NDArray[Any], bool]:
+    """A PRG's symbols and subcarriers on the grid, its cells' weights, and whether those are all equal."""
+    times, tones = tiling.times[tiling.row[prg]], tiling.tones[tiling.column[prg]]
+    weights = tiling.weights[prg, tiling.inside[prg]]
+    on_grid = times[times < tiling.shape[0]], tones[(tones >= 0) & (tones < tiling.shape[1])]
+    return *on_grid, weights, weights.min() == weights.max()
+
+
+class _Pairs(NamedTuple):
+    """Pairs of PRGs, with their distance in PRGs, and `lagged`: both kinds and the distance in subcarriers."""
+
+    first: Index
+    second: Index
+    distance: Index
+    lagged: Index
+    which: Index
 
 
 @lru_cache(maxsize=32)
-def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) -> tuple[Index, Index, Index]:
+def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) -> _Pairs:
     """One pair i >= j for each lag and two kinds, and every pair's number. Reversed pairs count on."""
     kind, prgs = np.frombuffer(kinds, np.int64), np.frombuffer(members, np.int64).reshape(-1, width)
     place, count = tiling.row * 2 * tiling.grid[1] + tiling.column, kind.max() + 1
@@ -162,4 +181,7 @@ def _distinct_pairs(tiling: Tiling, kinds: bytes, members: bytes, width: int) ->
                     pairs.append((i[n], j[n]))
                 number[n] = known[key]
     first, second = np.array(pairs).T
-    return first, second, np.where(prgs[:, :, None] < prgs[:, None], which + len(pairs), which)
+    down, across = tiling.row[first] - tiling.row[second], tiling.column[first] - tiling.column[second]
+    lagged = np.stack([kind[first], kind[second], across * tiling.prg[1]], axis=1)
+    which = np.where(prgs[:, :, None] < prgs[:, None], which + len(pairs), which)
+    return _Pairs(first, second, abs(down) + abs(across), lagged, which)

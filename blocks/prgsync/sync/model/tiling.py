@@ -33,6 +33,7 @@ class Tiling:
         tones: (columns, subcarriers) likewise.
         inside: (PRG, cell) whether a cell is on the grid.
         weights: (PRG, cell).
+        density: the mean weight of a cell on the grid.
         unseen: the PRGs without any pilot.
         kind: (PRG,) equal for PRGs with the same cells and weights.
         examples: (kind,) the first PRG of each kind.
@@ -58,6 +59,7 @@ class Tiling:
         self.row, self.column = np.divmod(np.arange(self.count), columns)
         self.inside = self.split(np.ones(self.shape, bool))
         self.weights = self.split(weights.astype(float))
+        self.density = float(self.weights.sum() / self.inside.sum())
         self.unseen = np.flatnonzero(~self.weights.any(axis=1) & (not self.tied))
         self.examples, self.kind = distinct_rows(np.where(self.inside, self.weights, -1))
 
