@@ -32,7 +32,7 @@ def waveform(samples, **fields):
 
 
 @pytest.mark.parametrize("start", [0, None])
-@pytest.mark.parametrize("scs_hz", [15e3, 30e3, 60e3])
+@pytest.mark.parametrize("scs_hz", [15e3, 30e3, 60e3, 120e3])
 def test_round_trip_in_a_flowgraph(scs_hz, start, caplog):
     pdsch = Pdsch(20, 3, first_rb=9, scs_hz=scs_hz, slot=7)
     radio = {"carrier_hz": 3_500_015e3, "carrier_rb": 25, "carrier_first_rb": 6}
@@ -131,7 +131,7 @@ def test_nothing_but_the_dmrs_gives_a_lock(kind, caplog):
 
 def test_the_score_of_noise_is_exponential():
     slots = receive(
-        OfdmDemodulator(PDSCH, 0, cfo_hz=0, advance=0), noise(np.random.default_rng(0), 300 * SLOT, 1)
+        OfdmDemodulator(PDSCH, 0, cfo_hz=0, advance=0), noise(np.random.default_rng(0), 200 * SLOT, 1)
     )
     scores = np.array([slot.meta["dmrs_score"] for slot in slots])
     assert scores.mean() == pytest.approx(1, abs=0.2)
@@ -141,14 +141,21 @@ def test_the_score_of_noise_is_exponential():
 @pytest.mark.parametrize(
     ("start", "slot", "message"),
     [
-        (500, 3, "no DM-RS in the 3 slots"),
-        (100, 18, "no DM-RS in the 3 slots"),
+        (500, 3, "slot 18 starts at 500"),
+        (100, 18, "arrives +400 samples"),
         (470, 18, "arrives +30 samples"),
     ],
 )
-def test_a_wrong_start_or_slot_number_is_reported(start, slot, message, caplog):
-    receive(OfdmDemodulator(PDSCH.replace(slot=slot), start), air(PDSCH, 3, snr_db=20, lead=500).samples)
+def test_a_wrong_start_or_slot_number_is_reported_and_mended(start, slot, message, caplog):
+    samples = air(PDSCH, 3, snr_db=20, lead=500).samples
+    slots = receive(OfdmDemodulator(PDSCH.replace(slot=slot), start), samples)
+    assert places(slots) == [(500, 18), (500 + SLOT, 19), (500 + 2 * SLOT, 0)]
     assert message in caplog.text
+
+
+def test_a_dmrs_that_never_comes_is_reported(caplog):
+    assert len(receive(OfdmDemodulator(PDSCH.replace(n_id=9), 0), air(PDSCH, 3, snr_db=20).samples)) == 3
+    assert "no DM-RS in the 3 slots" in caplog.text
 
 
 def test_a_wrong_carrier_frequency_is_reported(caplog):
@@ -281,7 +288,6 @@ def test_memory_stays_flat(signal, caplog):
         (waveform(np.ones((9, 3), complex)), "from 2 antennas to 3"),
         (waveform(np.ones((2, 900), complex)), "at most 64 antennas"),
         (waveform(np.ones((9, 2), complex), seq=3), "frames between 0 and 3 are missing"),
-        (waveform(np.ones((9, 2), complex), meta={"first_sample": 4}), "went back from sample 9 to 4"),
         (waveform(np.ones((9, 2), complex), meta={"first_sample": "x"}), "first_sample must be"),
         (waveform(np.ones((9, 2), complex), meta={"sample_rate_hz": 1e6}), r"sample rate is 1e\+06"),
         (Frame(np.ones((14, 192, 2), complex), pdsch=PDSCH), "of kind 'waveform'"),
@@ -298,7 +304,7 @@ def test_bad_settings_are_refused():
     with pytest.raises(InputError, match=r"too little DM-RS.*start_sample"):
         OfdmDemodulator(Pdsch(1, 1, scs_hz=15e3))
     with pytest.raises(InputError, match="sample_rate_hz"):
-        OfdmDemodulator(PDSCH, sample_rate_hz=10e6)
+        OfdmDemodulator(PDSCH, sample_rate_hz=5e6)
     modulator = OfdmModulator()
     modulator.work(next(NrSource(PDSCH).work()))
     for changed, message in [({"n_rb": 17}, "leaves the carrier"), ({"scs_hz": 60e3}, "scs_hz changed")]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.carriers import CarrierSlot
-from prgsync.checks import require_finite
+from prgsync.checks import MAX_LAYERS, require_finite
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_RB, RB_SUBCARRIERS, SUBCARRIER_SPACINGS_HZ
@@ -23,7 +23,13 @@ from prgsync.runtime.params import param
 
 _MAX_ANTENNAS = 64
 _MAX_IDLE_FRAMES = 6000  # A minute.
-_SLOT_KEYS = ("slot_index", "slot_allocations", "slot", "rnti")  # They describe no run of samples.
+_SLOT_KEYS = (
+    "slot_index",
+    "slot_allocations",
+    "max_layers",
+    "slot",
+    "rnti",
+)  # They describe no run of samples.
 _USER_KEYS = ("modulation",)
 
 
@@ -76,6 +82,10 @@ def _whole_carrier(frame: Frame) -> Pdsch:
     return Pdsch(frame.samples.shape[1] // RB_SUBCARRIERS, 1, first_rb=first_rb, scs_hz=scs_hz, slot=slot)
 
 
+def _widened(samples: NDArray[Any], antennas: int) -> NDArray[Any]:
+    return np.pad(samples, ((0, 0), (0, antennas - samples.shape[1])))
+
+
 def _without(meta: Mapping[Any, Any], keys: Collection[str]) -> dict[Any, Any]:
     return {key: value for key, value in meta.items() if key not in keys}
 
@@ -94,9 +104,6 @@ class OfdmModulator(Block):
     carrier_rb: int | None = _width()
     carrier_first_rb: int = _first_rb()
     gain_db: float = param(0.0, "Gain", unit="dB", low=-200, high=200, live=True)
-    antennas: int | None = param(
-        None, "Antennas to send, with silence on those that a frame lacks", low=1, high=_MAX_ANTENNAS
-    )
 
     def reset(self) -> None:
         self._carrier: Carrier | None = None
@@ -113,10 +120,10 @@ class OfdmModulator(Block):
             )
             self._slot = pdsch.slot - 1
         samples = modulate(_complex_samples(frame) * 10 ** (self.gain_db / 20), self._carrier, pdsch)
-        if self.antennas and samples.shape[1] > self.antennas:
-            raise InputError(
-                f"frame {frame.seq} needs {samples.shape[1]} antennas, but antennas is {self.antennas}"
-            )
+        # A cell's rank changes, and its antennas do not.
+        if frame.kind == "layers" and "max_layers" in frame.meta:
+            antennas = whole_number("max_layers", frame.meta["max_layers"], samples.shape[1], MAX_LAYERS)
+            samples = _widened(samples, antennas)
         index, count = frame.meta.get("slot_index"), frame.meta.get("slot_allocations", 1)
         index = None if index is None else whole_number("slot_index", index, 0)
         count = 1 if frame.kind == "carrier" else whole_number("slot_allocations", count, 1)
@@ -144,8 +151,8 @@ class OfdmModulator(Block):
             return []
         assert self._carrier is not None
         (parts, metas), self._parts = zip(*self._parts, strict=True), []
-        antennas = self.antennas or max(part.shape[1] for part in parts)
-        samples = sum(np.pad(part, ((0, 0), (0, antennas - part.shape[1]))) for part in parts)
+        antennas = max(part.shape[1] for part in parts)
+        samples = np.sum([_widened(part, antennas) for part in parts], axis=0)
         stated = _without(metas[0], (*_SLOT_KEYS, *(_USER_KEYS if len(parts) > 1 else ())))
         stated["sample_rate_hz"] = self._carrier.sample_rate_hz
         if self.carrier_hz:
@@ -285,8 +292,8 @@ class CarrierDemodulator(_Demodulator):
     def _target(self) -> Target:
         if self.slot is not None and self.start_sample is None:
             raise InputError("slot is the number of the slot at start_sample: give both, or leave slot out")
-        span = {"n_rb": self.carrier_rb, "first_rb": self.carrier_first_rb, "scs_hz": self.scs_hz}
-        return Target(Pdsch(layers=1, slot=self.slot or 0, n_id=self.n_id, **span), stated=False)
+        span = Pdsch(self.carrier_rb, 1, first_rb=self.carrier_first_rb, scs_hz=self.scs_hz, n_id=self.n_id)
+        return Target(span.replace(slot=self.slot or 0), stated=False)
 
     def _frame(self, slot: Slot, seq: int, meta: dict[Any, Any]) -> Frame:
         place = CarrierSlot(slot.pdsch.slot, self.scs_hz, self.carrier_first_rb)._asdict()

@@ -34,6 +34,7 @@ def standard_waveform(grid, pdsch, rate, carrier_rb, f0):
         (30e3, 0, 256),
         (30e3, 13, 768),
         *((60e3, n, 256) for n in (4, 5, 6, 39)),
+        *((120e3, n, 256) for n in (0, 3, 4, 79)),
     ],
 )
 def test_both_directions_match_the_standard(scs_hz, slot, size):
@@ -42,6 +43,7 @@ def test_both_directions_match_the_standard(scs_hz, slot, size):
     grid = noise(np.random.default_rng(slot), 14, 60, 2)
     expected = standard_waveform(grid, pdsch, size * scs_hz, 11, 3_619_215e3)
     assert len(expected) == carrier.length(slot)
+    assert [carrier.slot_at(carrier.length(0, slot) + n) for n in (-1, 0)] == [slot - 1, slot]
     np.testing.assert_allclose(modulate(grid, carrier, pdsch), expected, atol=1e-6)
     for advance in (0, carrier.prefix // 3, carrier.prefix):
         np.testing.assert_allclose(demodulate(expected, carrier, pdsch, advance), grid, atol=1e-6)

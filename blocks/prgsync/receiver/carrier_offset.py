@@ -51,7 +51,7 @@ def dmrs_offset(
     )
     early, late = cells.reshape(2, -1, samples.shape[1]).astype(complex)
     powers = (squared(early) + squared(late)).sum(axis=1) / 2
-    gains, count = limiter(powers), np.count_nonzero(early)
+    gains, count = limiter(powers), int(np.count_nonzero(early))
     lag_s = float(np.ptp(carrier.bodies(sighting.pdsch.slot)[symbols])) / carrier.sample_rate_hz
     residual = Reading.of(gains * (late * early.conj()).sum(axis=1), gains @ powers, max(count, 1), lag_s)
     return residual and Reading(near_hz + residual.hz, residual.variance)
@@ -119,11 +119,11 @@ class Tracker:
 
     def expects(self, delay: float, sighting: Sighting) -> bool:
         """Whether the channel and the noise can explain the mean `delay` of a sighting, in samples."""
-        carrier, evidence = self._carrier, sighting.evidence
+        carrier = self._carrier
         if self._evidence.score <= PRESENT_SCORE:
             return abs(delay) <= carrier.prefix
-        radians = (1.01 - sighting.coherence**2) * (1 / max(evidence.score, 1) + 1 / self._evidence.score) / 2
-        variance = radians * (carrier.fft_size / (2 * np.pi * evidence.lag)) ** 2 + self._scatter
+        shares = 1 + sighting.evidence.score / self._evidence.score  # The earlier slots had noise too.
+        variance = shares * sighting.delay_variance(carrier.fft_size) + self._scatter
         resolution = carrier.fft_size / (RB_SUBCARRIERS * (sighting.rb.stop - sighting.rb.start))
         return abs(delay - self.delay) <= _WANDER * carrier.prefix + resolution + _SIGMAS * math.sqrt(
             variance

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
@@ -26,6 +25,7 @@ LEAD = (0.1, 0.6)
 """Where the mean delay may lie in the window's safe range, as a share of the prefix."""
 _OFDM_SCORE = 14.0  # White noise reaches this at one of a slot's timings about once in 5,000 slots.
 _SLIP_SCORE = 18.0  # The same for one of a slot's symbols and lags, with a margin for echoes.
+_SLIP_FLOOR = 0.005  # A prefix that repeats but for this share of its power cannot repeat better.
 _ECHO_SHARE = 0.1  # The share of a prefix's power that echoes and fading may keep from repeating.
 
 
@@ -114,9 +114,10 @@ def wholeness(
     advances = np.arange(*(round(share * carrier.prefix - delay) for share in LEAD))
     products, power = _repeats(samples, carrier.bodies(slot)[:, None] - advances, carrier.fft_size)
     power = power.mean(axis=1) + TINY
-    misfit = power - (products.mean(axis=1) * turns(-cfo_hz / carrier.scs_hz)).real
-    expected = np.minimum(power, np.sort(misfit)[2] + _ECHO_SHARE * power)
+    misfit = np.maximum(0, power - (products.mean(axis=1) * turns(-cfo_hz / carrier.scs_hz)).real)
     count = len(advances) * samples.shape[1]
+    # The best symbols show the noise, though too low by about their own scatter.
+    expected = np.minimum(power, np.sort(misfit)[1] * (1 + 1.5 / count**0.5) + _ECHO_SHARE * power)
     return count * (np.log(power / expected) - misfit * (1 / expected - 1 / power))
 
 
@@ -126,25 +127,28 @@ def slipped(samples: NDArray[Any], carrier: Carrier, slot: int, delay: float) ->
     Its prefix then repeats after more or fewer than N samples.
     """
     size, prefix = carrier.fft_size, carrier.prefix
-    starts = carrier.bodies(slot)[:, None] - prefix + round(delay)
-    padded = np.pad(samples, ((2 * prefix, 3 * prefix), (0, 0))).T
-    early = padded.take(starts + 2 * prefix + np.arange(prefix), axis=1, mode="clip")
-    late = padded.take(starts + size + prefix + np.arange(3 * prefix), axis=1, mode="clip")
-    length = scipy.fft.next_fast_len(3 * prefix)
+    width, reach = prefix // 2, prefix - 1
+    starts = carrier.bodies(slot)[:, None] - round(0.75 * prefix - delay)
+    early = samples.T.take(starts + np.arange(width), axis=1, mode="clip")
+    late = samples.T.take(starts + size + np.arange(-reach, width + reach), axis=1, mode="clip")
+    length = scipy.fft.next_fast_len(late.shape[2])
     cross = (scipy.fft.fft(late, length) * scipy.fft.fft(early, length).conj()).sum(axis=0)
-    sums = scipy.fft.ifft(cross)[:, : 2 * prefix + 1]
-    energies = sliding_window_view(squared(late).sum(axis=0, dtype=float), prefix, axis=1).sum(axis=2)
+    sums = scipy.fft.ifft(cross)[:, : 2 * reach + 1]
+    running = np.pad(squared(late).sum(axis=0, dtype=float).cumsum(axis=1), ((0, 0), (1, 0)))
+    energies = running[:, width:] - running[:, :-width]
     energies = np.maximum(energies, 1e-3 * energies.max(axis=1, keepdims=True))
     shares = np.minimum(squared(sums) / (energies * squared(early).sum(axis=(0, 2))[:, None] + TINY), 1)
-    live = shares.any(axis=1)
-    if not live.any():
-        return 0
     # At other lags, chance alone explains one over the number of independent samples.
-    count = min(1 / shares[live].mean(), prefix * samples.shape[1])
-    best, right = shares.max(axis=1), shares[:, prefix]
-    scores = count * np.log((1.02 - right) / (1.02 - best)) * (best > 0.7 * np.median(right[live]))
-    symbol = scores.argmax()
-    return int(shares[symbol].argmax()) - prefix if scores[symbol] > _SLIP_SCORE else 0
+    counts = np.minimum(1 / (np.median(shares, axis=1) / np.log(2) + TINY), width * samples.shape[1])
+    best, right = shares.max(axis=1), shares[:, reach]
+    scores = (counts - 1) * np.log((1 + _SLIP_FLOOR - right) / (1 + _SLIP_FLOOR - best))
+    # A loud neighbour that reaches into the samples compared also lowers a share, but not the sum itself.
+    sizes = abs(sums)
+    real = (best > 0.7 * np.median(right)) & (
+        sizes[np.arange(SYMBOLS), shares.argmax(axis=1)] > sizes[:, reach]
+    )
+    symbol = (scores * real).argmax()
+    return int(shares[symbol].argmax()) - reach if real[symbol] and scores[symbol] > _SLIP_SCORE else 0
 
 
 def symbol_trains(samples: NDArray[Any], carrier: Carrier) -> list[tuple[NDArray[np.int64], float]]:

@@ -113,7 +113,7 @@ class Pattern:
         values = self.sequences.reshape(len(self.sequences), -1)
         return (np.roll(values, -2, axis=1).conj() * values).reshape(self.sequences.shape) * self.paired
 
-    def terms(self, products: NDArray[Any], groups: Sequence[int]) -> NDArray[np.complex64]:
+    def terms(self, products: NDArray[Any], groups: Sequence[int]) -> NDArray[Any]:
         """(window, RB, cell) from `pair_products`. CDM groups share a sequence, and so a term."""
         return sum(products[:, self.cells[group]] for group in groups) * self.paired
 
@@ -210,6 +210,11 @@ class Sighting:
         """Where it lies: (group, RB, cell)."""
         return self.pattern.cells[list(self.groups), self.rb]
 
+    def delay_variance(self, fft_size: int) -> float:
+        """That of the mean delay which it shows, in samples squared, from the scatter of its terms."""
+        radians = (1 - self.coherence**2) / (2 * max(self.evidence.score, 1))
+        return radians * (fft_size / (2 * np.pi * self.evidence.lag)) ** 2
+
     def descrambled(self, cells: NDArray[Any], symbols: Sequence[int]) -> NDArray[Any]:
         """Its cells (symbol, group, RB, cell, antenna) from those of `symbols` (symbol, subcarrier, antenna).
 
@@ -220,18 +225,21 @@ class Sighting:
         return cells[:, self.subcarriers] * (values * used)[:, None, ..., None]
 
     def score_at(self, samples: NDArray[Any], carrier: Carrier, cfo_hz: float, late: int) -> float:
-        """Its score with every FFT window `late` samples later."""
+        """The norm of its symbols' scores, with every FFT window `late` samples later."""
         cells = demodulate(samples, carrier, self.pdsch, carrier.prefix // 2 - late, cfo_hz, self.symbols)
         terms = self._terms(pair_products(unit_blocks(cells), self.pattern.lag))
-        return self._evidence(terms, self.symbols).score
+        return math.hypot(*(part.score for part in self._each(terms, self.symbols)))
 
     def _terms(self, products: NDArray[Any]) -> NDArray[Any]:
         return self.pattern.terms(products, self.groups)[:, self.rb]
 
-    def _evidence(self, terms: NDArray[Any], symbols: Sequence[int]) -> Evidence:
+    def _each(self, terms: NDArray[Any], symbols: Sequence[int]) -> list[Evidence]:
         rows = SYMBOLS * self.pdsch.slot + np.array(symbols)
-        total = (terms * self.pattern.descramblers[rows, self.rb]).sum()
-        return Evidence(complex(total), float(np.vdot(terms, terms).real), self.pattern.lag)
+        totals = (terms * self.pattern.descramblers[rows, self.rb]).sum(axis=(1, 2))
+        energies = squared(terms).sum(axis=(1, 2))
+        return [
+            Evidence(complex(c), float(e), self.pattern.lag) for c, e in zip(totals, energies, strict=True)
+        ]
 
 
 def squared(values: NDArray[Any]) -> NDArray[Any]:
@@ -286,12 +294,12 @@ def examine(
     else:
         found = _likeliest(products, target, pdsch)
     terms = found._terms(products[found.pattern.lag][[symbols.index(symbol) for symbol in found.expected]])
-    each = [found._evidence(terms[n, None], [symbol]) for n, symbol in enumerate(found.expected)]
+    each = found._each(terms, found.expected)
     sizes = np.array([part.total / math.sqrt(part.energy + TINY) for part in each])
     best = int(abs(sizes).argmax())
     if _is_foreign(terms[best], found, each[best]):
         return replace(found, symbols=found.expected, evidence=Evidence(lag=found.pattern.lag))
-    agree = np.flatnonzero(abs(sizes - sizes[best]) <= max(_SYMBOLS_DIFFER, abs(sizes[best]) / 2))
+    agree = np.flatnonzero(abs(sizes - sizes[best]) <= max(_SYMBOLS_DIFFER, abs(sizes[best]) / 3))
     evidence = sum((each[n] for n in agree), Evidence(lag=found.pattern.lag))
     return replace(found, symbols=tuple(found.expected[n] for n in agree), evidence=evidence)
 

@@ -78,7 +78,7 @@ def scan_shifts(
 
     `windows` are those of consecutive symbols.
     """
-    size, (rows, places) = carrier.fft_size, _candidates(carrier, target)
+    size, rows = carrier.fft_size, _candidates(carrier, target)[0]
     cells = np.ascontiguousarray(full_spectra(samples, windows, carrier, cfo_hz).transpose(2, 0, 1))
     # Where the carrier lies is not known, so empty bins stay weak, and only the loud ones are held down.
     power = squared(cells)
@@ -96,10 +96,10 @@ def scan_shifts(
             scores = squared(scipy.fft.ifft(table * spectrum, overwrite_x=True)) / energies[n]
             gains[rows - n] += np.maximum(scores - _CHANCE_SCORE, 0)
         np.maximum(merits, gains, out=merits)
-    symbol, shift = np.unravel_index(merits.argmax(), merits.shape)
-    slot, symbol = divmod(symbol, SYMBOLS)
+    row, shift = divmod(int(merits.argmax()), size)
+    slot, symbol = divmod(row, SYMBOLS)
     place = carrier.length(0, slot) + carrier.bodies(slot)[symbol] - carrier.prefix // 2
-    return int(place - windows[0]), cfo_hz + int((shift + size // 2) % size - size // 2) * carrier.scs_hz
+    return int(place - windows[0]), cfo_hz + ((shift + size // 2) % size - size // 2) * carrier.scs_hz
 
 
 def _spread(pattern: Pattern, rows: NDArray[np.int64], carrier: Carrier, target: Target) -> tuple[Any, Any]:

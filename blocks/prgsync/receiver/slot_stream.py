@@ -5,13 +5,10 @@ idle, or the uplink's, or the timing has jumped; a search of their samples tells
 """
 
 import copy
-import logging
 import math
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
@@ -22,9 +19,8 @@ from prgsync.receiver.cyclic_prefix import Reading, slipped, wholeness
 from prgsync.receiver.pilot_pairs import Sighting, Target, examine, levelled
 from prgsync.receiver.sample_buffer import SampleBuffer
 from prgsync.receiver.slot_timing import LOCK_SCORE, Lock, find_slot, pooled
+from prgsync.receiver.stream_log import StreamLog
 from prgsync.receiver.symbol_phases import FrequencyCheck, slipped_between
-
-log = logging.getLogger("prgsync")
 
 _LEAST_TERMS = 100  # DM-RS pairs that must have passed before their absence means anything.
 _LONGEST_RUN = 16  # Slots without a DM-RS that are searched together.
@@ -34,6 +30,7 @@ _CELL_SILENCE_S = 0.16  # Even an idle cell sends SIB1 this often.
 _CELL_MEMORY_S = 0.02  # Idle slots before the first DM-RS are kept for this long.
 _BROKEN_ODDS = -8.0  # The log of the odds below which a symbol counts as out of place,
 _WHOLE_ODDS = 3.0  # and above which it counts as in place.
+_ALIAS_SCORE = 100.0  # An alias keeps up to 87 % of the correlation; this tells them apart by 4 sigma.
 _RETUNED = 0.15  # A step of this many subcarriers in the offset may hide whole ones.
 
 
@@ -47,15 +44,16 @@ class Slot:
     report: dict[str, float]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Held:
-    """A slot that waits for its timing to be confirmed, and the tracker as it was before it."""
+    """A slot that waits for its timing or `carrier_hz` to be confirmed, and the tracker before it."""
 
     slot: Slot
     place: int
     index: int
     sighting: Sighting
     tracker: Tracker
+    confirmed: bool = False
 
 
 class Receiver:
@@ -93,9 +91,10 @@ class Receiver:
         self._origin = self._seen = self._done = self._place  # The stream's start; last DM-RS; last slot out.
         self._span, self._run, self._usual, self._excess = 2, 0, 0.0, 0.0
         self._fresh, self._after_jump = True, False
+        self._pinned = start is not None  # Whether slots still begin where `start` puts them.
         self._held: list[_Held] = []
         self._out: list[Slot] = []
-        self._warned: Counter[str] = Counter()
+        self._log = StreamLog(buffer, target.stated)
 
     def push(self, samples: NDArray[Any], position: int | None = None) -> list[Slot]:
         """The slots that complex `samples` (sample, antenna) complete. `position` is that of the first."""
@@ -112,25 +111,28 @@ class Receiver:
         received, left = self._buffer.received, self._buffer.received - self._buffer.to_input(self._place)
         if not self._timed or (self._start is None and not self.count):
             raise InputError(
-                f"found no whole slot with its DM-RS in {received} samples: check {self._settings}"
+                f"found no whole slot with its DM-RS in {received} samples: check {self._log.settings}"
             )
-        if left > (self.carrier.prefix // 2 if self._start is None else 0):
-            log.warning("OFDM: the last %d samples are less than a slot and were not demodulated", left)
-        elif not self.count:
-            log.warning("OFDM: the stream ended at sample %d, before the first slot", received)
+        if left > self._slack or not self.count:
+            self._log.ended(left, received)
         if not self._usual:
             self._warn_absent()
         return self._taken()
 
     @property
-    def _settings(self) -> str:
-        stated = "pdsch (n_id, n_scid, DM-RS, allocation)" if self._target.stated else "n_id, scs_hz"
-        return f"{stated}, sample_rate_hz and carrier_rb"
-
-    @property
     def _gives_all(self) -> bool:
         """Whether slots that lack the DM-RS are given out too."""
         return self._start is not None or not self._target.stated
+
+    @property
+    def _slack(self) -> int:
+        """The samples that a stream's last slot may lack or leave over, since its timing is not exact."""
+        return 0 if self._pinned and not self._buffer.lag else self.carrier.prefix // 2
+
+    @property
+    def _next(self) -> tuple[int, int]:
+        """The next slot's number and place."""
+        return self._index % self._frame_slots, self._place
 
     def _taken(self) -> list[Slot]:
         slots, self._out = self._out, []
@@ -138,15 +140,9 @@ class Receiver:
 
     def _restart(self, position: int) -> None:
         """Go on at another position of the input, with the same timing."""
-        end = self._buffer.received
         if not self._fresh:
             self._advance(final=True)
-            if position > end:
-                message = "samples %d to %d are missing; the slots that this gap touches are dropped"
-                self._warn(message, end, position - 1, each=True)
-            else:
-                message = "the timing jumped back from sample %d to %d, so samples repeat; the slot there is dropped"
-                self._warn(message, end, position, each=True)
+            self._log.declared(self._buffer.received, position)
         self._buffer.restart(position)
         first = self._seen = self._done = self._buffer.first
         self._span, self._run = 2, 0
@@ -166,12 +162,7 @@ class Receiver:
         carrier, buffer = self.carrier, self._buffer
         end = buffer.end - (0 if final else buffer.lag)
         while self._timed or self._acquire(end, final):
-            slack = (
-                carrier.prefix // 2
-                if final and (self._start is None or buffer.lag or self._after_jump)
-                else 0
-            )
-            if self._place + carrier.length(self._index) <= end + slack:
+            if self._place + carrier.length(self._index) <= end + final * self._slack:
                 self._take()
             elif not (final and self._held and self._review(end, _LONGEST_RUN)):
                 break
@@ -201,8 +192,7 @@ class Receiver:
                 self._span = min(most, 2 * self._span)
                 continue
             if stated or first + wanted - self._origin > _CELL_SILENCE_S * carrier.sample_rate_hz:
-                message = "no DM-RS in the 10 ms from sample %d, still searching: check " + self._settings
-                self._warn(message, self._buffer.to_input(first))
+                self._log.searching(first)
             self._seen += wanted // 2 if stated else wanted - carrier.length(0, 2)
             memory = carrier.length(0) if stated else round(_CELL_MEMORY_S * carrier.sample_rate_hz)
             self._done = max(self._done, self._seen - memory)
@@ -213,28 +203,27 @@ class Receiver:
         slack = self.carrier.prefix // 2
         self._adopt(lock)
         self._timed, self._place, self._index = True, first + lock.start, lock.slot
-        log.info("OFDM: found slot %d at sample %d", lock.slot, self._buffer.to_input(self._place))
+        self._log.found(lock.slot, self._place)
         self._go_to(self._origin - (slack if self._start is None else self.carrier.length(0) // 2))
         self._index %= self._frame_slots
-        if self._start is not None:
-            if abs(self._place - self._start) <= self.carrier.prefix:
-                self._place = self._start
-            else:
-                self._warn_start(self._place - self._start)
-        self._go_to(max(self._done - slack, self._place if self._gives_all else first + lock.start))
+        late = self._place - self._origin
+        if self._start is None:
+            # Recordings often begin with a slot, so noise alone must not move it from there.
+            noise = lock.best.delay_variance(self.carrier.fft_size)
+            self._place -= late if abs(late) <= slack and late**2 <= 9 * noise else 0
+        elif abs(late) <= self.carrier.prefix:
+            self._place = self._start
+        else:
+            self._pinned = False
+            self._log.wrong_start(late, *self._next)
+        self._go_to(max(self._done - slack, self._place if self._gives_all else first + lock.start - slack))
 
     def _adopt(self, lock: Lock) -> bool:
         """Take what a search has found besides the timing, and say whether the offset was far off."""
         self._target, self._usual, self._locked = lock.target, lock.score, True
         self._run, self._excess = 0, 0.0
         if far := self._tracker.retune(lock.cfo_hz):
-            self._warn(
-                "the signal lies %+.0f Hz off, %+.1f subcarriers, which is removed: check the tuning, cfo_hz "
-                "and carrier_rb",
-                lock.cfo_hz,
-                lock.cfo_hz / self.carrier.scs_hz,
-                each=True,
-            )
+            self._log.far_offset(lock.cfo_hz, self.carrier.scs_hz)
         return far
 
     def _take(self) -> None:
@@ -249,20 +238,26 @@ class Receiver:
         if placed or (not plain and self._target.stated and not self._lacks(sighting)):
             tracker.update(level, carrier, sighting, self._target.stated)
         retuned = tracker.prefixes and abs(tracker.cfo_hz - before.cfo_hz) > _RETUNED * carrier.scs_hz
-        slip = self._inspect(level, sighting, placed) if plain and self._locked else 0
+        slip = self._inspect(level, sighting) if placed and self._locked else 0
         held = _Held(self._slot(samples, sighting), place, self._index, sighting, before)
         self._place, self._index = place + len(samples), self._index + 1
         if slip:
-            self._release(self._held)
-            self._place, self._seen, self._run = self._place + slip, self._place + slip, 0
-            self._warn_jump(slip, place, self._place)
-            tracker.forget_delay()
+            self._slip(slip, place)
             return
         self._held.append(held)
         if self._locked and not retuned and (placed or (not plain and self._adds_up())):
             self._confirm(level)
         else:
             self._wait(urgent=plain)
+
+    def _slip(self, late: int, place: int) -> None:
+        """Go on after a slot that is dropped, since it has `late` samples too many."""
+        self._release(self._held)
+        if not self._after_jump:
+            self._place, self._pinned = self._place + late, False
+            self._tracker.forget_delay()
+            self._log.jump(late, place, *self._next)
+        self._seen, self._run, self._after_jump = self._place, 0, False
 
     def _slot(self, samples: NDArray[Any], sighting: Sighting) -> Slot:
         tracker = self._tracker
@@ -283,28 +278,27 @@ class Receiver:
         size, tracker = self.carrier.fft_size, self._tracker
         if not tracker.expects(sighting.evidence.delay(size), sighting):
             return False
-        aliases = (round(tracker.delay + sign * size / sighting.evidence.lag) for sign in (-1, 1))
-        rival = max(sighting.score_at(level, self.carrier, tracker.cfo_hz, late) for late in aliases)
-        self._excess = max(0.0, self._excess + math.sqrt(rival) - math.sqrt(sighting.evidence.score))
+        lates = (round(tracker.delay + n * size / sighting.evidence.lag) for n in (0, -1, 1))
+        own, *aliases = (
+            math.sqrt(sighting.score_at(level, self.carrier, tracker.cfo_hz, late)) for late in lates
+        )
+        self._excess = max(0.0, self._excess + max(aliases) - own)
         return not self._excess
 
-    def _inspect(self, level: NDArray[Any], sighting: Sighting, placed: bool) -> int:
+    def _inspect(self, level: NDArray[Any], sighting: Sighting) -> int:
         """Check `carrier_hz` on a slot with a plain DM-RS, and return the samples that slipped within it."""
         carrier, tracker, check = self.carrier, self._tracker, self._frequency
         grid = demodulate(level, carrier, sighting.pdsch, tracker.advance, tracker.cfo_hz)
         slip = slipped(level, carrier, self._index, tracker.delay) or slipped_between(grid, carrier, sighting)
-        if placed and not slip and check.open and tracker.prefixes:
-            known = check.wrong
-            check.update(
-                grid, sighting, Reading(tracker.prefixes.hz - tracker.cfo_hz, tracker.prefixes.variance)
-            )
-            fault = f"OFDM: the symbols' phases do not fit a carrier at {carrier.frequency_hz / 1e6:g} MHz"
+        if not slip and check.open and tracker.prefixes:
+            left = Reading(tracker.prefixes.hz - tracker.cfo_hz, tracker.prefixes.variance)
+            check.update(grid, sighting, left)
             if check.frequency_hz is not None:
+                self._log.wrong_frequency(carrier.frequency_hz, check)
                 self.carrier = replace(carrier, frequency_hz=check.frequency_hz)
-                message = "%s, and are corrected for %.3f MHz plus any multiple of %g MHz: check carrier_hz"
-                log.warning(message, fault, check.frequency_hz / 1e6, check.period_hz / 1e6)
-            elif check.wrong and not known:
-                log.warning("%s, so the slots are wrong: check carrier_hz", fault)
+                for held in self._held:
+                    turn = carrier.compensation(held.index) / self.carrier.compensation(held.index)
+                    held.slot.grid[...] *= turn[:, None, None]
         return slip
 
     def _lacks(self, sighting: Sighting) -> bool:
@@ -335,13 +329,17 @@ class Receiver:
         whole = sighting.symbols[-1] == sighting.expected[-1] and tail > (
             _BROKEN_ODDS if stated else _WHOLE_ODDS
         )
-        self._release(self._held if whole else self._held[:-1])
+        confirmed = self._held if whole else self._held[:-1]
+        for held in confirmed:
+            held.confirmed = True
+        if not self._frequency.doubtful:
+            self._release(confirmed)
         self._after_jump = False
-        if self._start is None and abs(tracker.delay) > carrier.prefix / 4:
+        if not self._pinned and abs(tracker.delay) > carrier.prefix / 4:
             self._place += tracker.recentre()
         elif abs(tracker.delay) > 0.9 * carrier.prefix:
-            self._warn_start(round(tracker.delay))
-            self._place += tracker.recentre()
+            self._place += (late := tracker.recentre())
+            self._log.wrong_start(late, *self._next)
 
     def _wait(self, urgent: bool) -> None:
         """Search the slots without a confirmation: the last one, every second time two, and so on."""
@@ -351,7 +349,7 @@ class Receiver:
             if span < _CELL_RUN and not urgent:
                 return
             span = _CELL_RUN + 2
-        if self._review(self._place, span):
+        if self._review(self._place, span) or (self._frequency.doubtful and span < _LONGEST_RUN // 2):
             return
         if stated and self._start is not None:
             self._release(self._held)
@@ -362,7 +360,8 @@ class Receiver:
             self._release(self._held)
         elif span > 1 and all(self._lacks(held.sighting) for held in self._held[-2:]):
             self._release(self._held[:-1])
-        if not self._usual and stated and self._run % self._frame_slots == 0:
+        patience = self._frame_slots * (1 if stated else round(100 * _CELL_SILENCE_S))
+        if not self._usual and self._run % patience == 0:
             self._warn_absent()
 
     def _review(self, end: int, span: int) -> bool:
@@ -371,7 +370,8 @@ class Receiver:
         first = max(self._seen, self._place - carrier.length(0, span) - 2 * carrier.fft_size)
         if end <= first or self._target.terms_per_slot * (span + 1) < LOCK_SCORE:
             return False
-        usual_hz = self._held[0].tracker.cfo_hz if self._held else tracker.cfo_hz
+        held = [slot for slot in self._held if not slot.confirmed]
+        usual_hz = held[0].tracker.cfo_hz if held else tracker.cfo_hz
         shifts = self._target.stated or not self._locked or self._run % _LONGEST_RUN == 0
         lock = find_slot(self._buffer.read(first, end - first), carrier, self._target, usual_hz, shifts)
         if not lock:
@@ -383,7 +383,10 @@ class Receiver:
         )
         late = (late + frame * 3 // 4) % frame - frame * 3 // 4
         agrees = tracker.expects(late, lock.best) if self._locked else abs(late) <= carrier.prefix
-        known, waiting, held = self._locked, self._run, self._held
+        if self._locked and not agrees and self._may_be_alias(late, lock):
+            return False
+        known = self._locked
+        self._release(self._held[: len(self._held) - len(held)])
         if held:
             self._tracker = copy.copy(held[0].tracker)
         if (self._adopt(lock) or not known) and agrees and held:
@@ -393,60 +396,42 @@ class Receiver:
             self._release([slot for slot in held if slot.place + carrier.length(slot.index) < self._seen])
             self._run = len(self._held) - 1 if self._held else 0
         else:
-            self._jump(late, first + lock.start, first + lock.seen[0], known, waiting)
+            self._jump(late, first + lock.start, first + lock.seen[0], known)
         return True
 
-    def _jump(self, late: int, start: int, seen: int, known: bool, waiting: int) -> None:
-        """Drop what is held, and go on with slots that begin `late` samples later, from the one at `start`."""
+    def _may_be_alias(self, late: int, lock: Lock) -> bool:
+        """Whether noise can have made a search prefer a timing one N / lag away from the present one."""
+        alias = self.carrier.fft_size / lock.best.evidence.lag
+        unsure = lock.surprise < _ALIAS_SCORE * (1 - lock.best.coherence**2)
+        return unsure and self._tracker.expects(late - math.copysign(alias, late), lock.best)
+
+    def _jump(self, late: int, start: int, seen: int, known: bool) -> None:
+        """Drop what is held, and go on from `start` with slots that begin `late` samples later."""
+        declared = self._seen == self._buffer.first
+        if known and not declared and self._held and 0 < late < self.carrier.length(0):
+            start = max(start, self._held[0].place + late + 1)  # That slot has only been stretched.
         since, self._held = self._seen, []
         self._place += late
         self._tracker.forget_delay()
         self._go_to(
             max(start, since - self.carrier.prefix // 2 * (not known), self._done - self.carrier.prefix // 2)
         )
-        self._seen, self._after_jump = max(since + 1, seen), True
+        self._seen, self._after_jump, self._pinned = max(since + 1, seen), True, False
         if known:
-            self._warn_jump(late, max(since, self._done), self._place)
+            self._log.jump(late, max(since, self._done), *self._next)
         else:
-            self._warn_start(late)
+            self._log.wrong_start(late, *self._next)
 
     def _release(self, some: list[_Held]) -> None:
         """Give out the oldest held slots, but for those that plainly lack the stated DM-RS."""
         self._held = self._held[len(some) :]
+        if some and self._frequency.wrong and self._frequency.frequency_hz is None:
+            self._log.wrong_frequency(self.carrier.frequency_hz, self._frequency)
         for held in some:
             if self._gives_all or not self._lacks(held.sighting):
                 self._out.append(held.slot)
                 self.count, self._done = self.count + 1, held.place + self.carrier.length(held.index)
 
-    def _warn_jump(self, late: int, near: int, place: int) -> None:
-        position = self._buffer.to_input
-        self._warn(
-            "the slot timing jumped near sample %d, as if %d samples were %s; the slot there is dropped, and "
-            "slot %d starts at %d",
-            position(near),
-            abs(position(late) - position(0)),
-            "lost" if late < 0 else "repeated",
-            self._index % self._frame_slots,
-            position(place),
-            each=True,
-        )
-
-    def _warn_start(self, late: int) -> None:
-        self._warn(
-            "the DM-RS arrives %+d samples from where start_sample and the slot number put it, so the timing "
-            "jumped there",
-            self._buffer.to_input(late) - self._buffer.to_input(0),
-            each=True,
-        )
-
     def _warn_absent(self) -> None:
         if self._run * self._target.terms_per_slot > _LEAST_TERMS:
-            message = "no DM-RS in the %d slots before sample %d: check start_sample, the slot number, "
-            self._warn(message + self._settings, self._run, self._buffer.to_input(self._place))
-
-    def _warn(self, message: str, *values: object, each: bool = False) -> None:
-        """Log the 1st, 10th, 100th, ... of each kind, or with `each` all of the first ten."""
-        self._warned[message] += 1
-        times = self._warned[message]
-        if math.log10(times).is_integer() or (each and times < 10):
-            log.warning("OFDM: " + message + (f" ({times} times so far)" if times > 1 else ""), *values)
+            self._log.absent(self._run, self._place)

@@ -52,6 +52,7 @@ class Lock:
         target: what was found.
         best: the clearest slot.
         score: the usual score of a slot with the DM-RS.
+        surprise: that of all slots together.
     """
 
     start: int
@@ -61,6 +62,7 @@ class Lock:
     target: Target
     best: Sighting
     score: float
+    surprise: float
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,8 @@ def _tuned(trial: _Trial, usual_hz: float) -> _Trial:
     trials = [replace(trial, cfo_hz=cfo_hz + shift * carrier.scs_hz) for shift in _SHIFTS]
     seen = [[other.sight(n) for n in trial.clearest] for other in trials]
     surprises = np.array([pooled(sightings)[1] for sightings in seen])
+    if surprises.max() < 0.95 * pooled([trial.sightings[n] for n in trial.clearest])[1]:
+        return trial  # A jump within the slot has misled the prefixes.
     tied = surprises >= _TIE * surprises.max()
     usual = np.array([abs(other.cfo_hz - usual_hz) <= carrier.scs_hz / 2 for other in trials])
     odds = _edge_odds(replace(trial, cfo_hz=cfo_hz), trial.clearest[:_BEST_SLOTS])
@@ -256,6 +260,5 @@ def _locked(trial: _Trial) -> Lock:
         return trial.slots[n][0] + int(carrier.bodies(trial.slots[n][1])[sightings[n].symbols[which]])
 
     seen = body(min(shown), 0) - carrier.prefix, body(max(shown), -1) + carrier.fft_size
-    return Lock(
-        *trial.slots[min(shown)], seen, trial.cfo_hz, trial.target, sightings[trial.clearest[0]], usual**2
-    )
+    best = sightings[trial.clearest[0]]
+    return Lock(*trial.slots[min(shown)], seen, trial.cfo_hz, trial.target, best, usual**2, trial.surprise)
