@@ -11,11 +11,10 @@ from prgsync.checks import MAX_LAYERS, require_finite
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, RB_SUBCARRIERS, slots_per_frame
-from prgsync.nr.schedule import Schedule
+from prgsync.nr.schedule import SFN_PERIOD, Schedule
 from prgsync.receiver.schedule_alignment import Aligner, Placement
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.storage.numbered_grants import SFN_PERIOD
 from prgsync.storage.schedule_files import read_schedule
 
 # Slots differ in length by under 1 %, and the timing follows a drift by less. More is a jump.
@@ -112,7 +111,7 @@ class PdschSelector(Block):
 
     def _sfn(self, slot_index: int) -> int:
         frames = slot_index // self._schedule.grants[0].pdsch.slots_per_frame
-        return (getattr(self._schedule, "first_sfn", 0) + frames) % SFN_PERIOD
+        return (self._schedule.first_sfn + frames) % SFN_PERIOD
 
     def _stated_frames(self) -> list[int] | None:
         """The schedule's frames with the stated SFN. A long log has several."""

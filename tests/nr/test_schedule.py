@@ -25,3 +25,10 @@ def test_a_period_repeats_the_grants_with_the_slot_numbers_of_their_new_time():
 def test_invalid_schedules_are_named(grants, period, cause):
     with pytest.raises(InputError, match=cause):
         Schedule(grants, period)
+
+
+def test_the_first_sfn_is_0_unless_given():
+    grants = [Grant(0, PDSCH)]
+    assert (Schedule(grants).first_sfn, Schedule(grants, first_sfn=1023).first_sfn) == (0, 1023)
+    with pytest.raises(InputError, match=r"first_sfn must be .* 0 to 1023"):
+        Schedule(grants, first_sfn=1024)

@@ -92,3 +92,48 @@ def test_v73_without_h5py_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match="`files` extra"):
         read(path, prg=(3, 4))
+
+
+def test_the_chunks_of_a_compressed_variable_are_listed_in_one_pass(tmp_path):
+    """HDF5 walks the whole index for each question about a single chunk."""
+    if not hasattr(need("h5py").h5d.DatasetID, "chunk_iter"):
+        pytest.skip("needs h5py 3.8 with HDF5 1.10.10")
+    values, asked = np.arange(500.0).reshape(1, -1), []
+    with mat73_file(path := tmp_path / "a.mat") as file:
+        put_mat73(file, "x", values, chunks=(1, 1), compression="gzip")
+
+    class Watched:
+        def __init__(self, inner):
+            self.inner = inner
+
+        def __getattr__(self, name):
+            asked.append(name)
+            return Watched(self.inner.id) if name == "id" else getattr(self.inner, name)
+
+        def __getitem__(self, index):
+            return self.inner[index]
+
+    with ExitStack() as stack:
+        stored = read_contents(path, stack).arrays["x"]
+        stored.dataset = Watched(stored.dataset)
+        np.testing.assert_array_equal(stored.whole(), values)
+    assert {name for name in asked if name.startswith(("chunk_iter", "get_chunk"))} == {"chunk_iter"}
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "gzip"}, {"compression": "gzip", "fillvalue": 7}])
+def test_unwritten_parts_read_as_the_fill_value(tmp_path, caplog, options):
+    wanted = np.full((4, *GRID.shape), options.get("fillvalue", 0), "f4")
+    with mat73_file(path := tmp_path / "a.mat") as file:
+        data = file.create_dataset("H", wanted.T.shape, "f4", chunks=(*GRID.T.shape, 1), **options)
+        wanted[2], data[..., 2] = GRID.real, GRID.real.T
+    np.testing.assert_array_equal(samples(path, prg=(3, 4)), wanted)
+    (message,) = caplog.messages
+    assert "3 of the 4 chunks of 'H'" in message and "never written" in message
+
+
+@pytest.mark.parametrize("chunks", [None, True])
+def test_a_variable_with_nothing_written_is_refused(tmp_path, chunks):
+    with mat73_file(path := tmp_path / "a.mat") as file:
+        file.create_dataset("H", GRID.T.shape, "f4", chunks=chunks)
+    with pytest.raises(InputError, match="no stored values"):
+        read(path, prg=(3, 4))

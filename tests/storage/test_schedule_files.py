@@ -95,3 +95,9 @@ def test_a_period_repeats_the_grants_with_their_slot_numbers(read):
 def test_a_fault_is_named_with_its_line(read, text, message):
     with pytest.raises(InputError, match=f"plan: .*{message}"):
         read(text, n_rb=4, layers=1)
+
+
+def test_json_may_have_comments(tmp_path):
+    first, second = FORMS["json"].strip().splitlines()
+    (path := tmp_path / "a.json").write_text(f"/* at 50 % load */ [{first},// one\n{second}, /* {{\n}} */]")
+    assert read_schedule(path, n_id=9).grants == WANTED

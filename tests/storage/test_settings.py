@@ -1,7 +1,10 @@
+import json
+
 import pytest
 
 from prgsync import InputError, Pdsch
 from prgsync.nr.reserved import Reserved
+from prgsync.storage.documents import parse_json
 from prgsync.storage.settings import read_pdsch
 
 WANTED = Pdsch(51, 2, prg_rb=4, scs_hz=15e3, dmrs_symbols=(2, 7, 11))
@@ -74,3 +77,21 @@ def test_changes_take_precedence_and_fill_gaps(tmp_path):
 def test_mistakes_name_the_file_and_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=f"cell.txt: .*{message}"):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("comment", ['// a "cell', "# für {", "% MATLAB's", "/* 50 % // of\n it, */"])
+def test_json_may_have_comments(tmp_path, comment):
+    text = JSON.replace("\n", f" {comment}\n")
+    assert load(tmp_path, f"{comment}\n{text}") == WANTED
+
+
+def test_comments_change_neither_text_nor_the_place_of_a_fault(tmp_path):
+    texts = {"a": 'x\\" // /* # % ,]', "b": "*/"}
+    assert parse_json(json.dumps(texts) + " // end") == texts
+    for text, message in [
+        ('{/* one\ntwo */ "n_rb": ?}', "line 2 column 16"),
+        ('{"n_rb": 1,\n/* "layers": 1}', r"begins in line 2 has no closing \*/"),
+        ('{"n_rb": 1,\n// "layers": 1\n}', "a comma stands before the closing bracket in line 3"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load(tmp_path, text)

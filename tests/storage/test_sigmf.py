@@ -1,6 +1,10 @@
 """SigMF, against the format's reference library."""
 
 import json
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -145,3 +149,34 @@ def test_declared_gaps_place_the_frames(tmp_path, caplog, declared, offset, runs
 def test_captures_that_make_no_stream(tmp_path, declared, message):
     with pytest.raises(InputError, match=message):
         read(pair(tmp_path, WAVE.tobytes(), captures=captures(*declared)))
+
+
+def test_double_precision_is_kept(tmp_path):
+    values = WAVE.astype(">c16") / 3
+    path = pair(tmp_path, values.astype(">c16").tobytes(), datatype="CF64_BE", num_channels=2)
+    np.testing.assert_array_equal(samples(path), [values])
+
+
+def test_the_extensions_description_is_true(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "prgsync.sigmf-ext.md").read_text(encoding="utf-8")
+    example = json.loads("{" + page.split("```")[1].removeprefix("json") + "}")
+    carrier = Frame(
+        seeded(14, 12, 1), kind="carrier", meta={"scs_hz": 30e3, "slot": 0, "carrier_first_rb": 0}
+    )
+    written = json.loads(write(tmp_path / "b.sigmf-meta", [carrier]).read_text())["global"]
+    assert written["core:extensions"] == example["core:extensions"]
+    assert f"v{written['core:extensions'][0]['version']}\n" in page
+    described = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)))
+    assert set(described) == {"layout", *written["prgsync:layout"]}
+    slots = seeded(2, 14, 12, 2)
+    document = json.loads((path := pair(tmp_path, slots.tobytes())).read_text())
+    path.write_text(json.dumps(document | {"global": document["global"] | example}))
+    np.testing.assert_array_equal(samples(path), slots)
+    assert [frame.pdsch.slot for frame in read(path)] == [19, 0]
+
+
+def test_libraries_are_loaded_only_when_used():
+    code = (
+        "import sys, prgsync.files, prgsync.cli.grc; print({'sigmf', 'yaml', 'cloudpickle'} & {*sys.modules})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from prgsync.errors import InputError, whole_number
 from prgsync.nr.pdsch import Pdsch
 
+SFN_PERIOD = 1024  # The system frame number has 10 bits (TS 38.331, MIB).
+
 
 @dataclass(frozen=True)
 class Grant:
@@ -37,9 +39,10 @@ class Schedule:
     Args:
         grants: at least one, all of one subcarrier spacing.
         period: the slots after which it repeats; None if it does not.
+        first_sfn: the system frame number (SFN) of its first radio frame.
     """
 
-    def __init__(self, grants: Iterable[Grant], period: int | None = None) -> None:
+    def __init__(self, grants: Iterable[Grant], period: int | None = None, *, first_sfn: int = 0) -> None:
         grants = tuple(grants)
         if strangers := [type(grant).__name__ for grant in grants if not isinstance(grant, Grant)]:
             raise InputError(f"a schedule holds Grant(slot_index, pdsch), not {strangers[0]}")
@@ -48,6 +51,7 @@ class Schedule:
             raise InputError("a schedule needs at least one allocation, and one scs_hz for all")
         slots = self.grants[-1].slot_index + 1
         self.period = None if period is None else whole_number("period", period, slots)
+        self.first_sfn = whole_number("first_sfn", first_sfn, 0, SFN_PERIOD - 1)
         self._by_slot: dict[int, list[Grant]] = {}
         for grant in self.grants:
             self._by_slot.setdefault(grant.slot_index, []).append(grant)

@@ -9,6 +9,8 @@ from prgsync.errors import InputError
 
 MAX_TEXT_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?[0-9]{1,20}(\.[0-9]{1,2}|\.[0-9]{4,20})?([eE][+-]?[0-9]{1,2})?")
+# Strings are matched too, so that a comment's mark inside one is passed over.
+_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|(?P<blank>(?://|#|%).*|/\*(?s:.*?)\*/)|/\*(?s:.*)')
 
 
 def read_text(stream: IO[bytes]) -> str:
@@ -23,12 +25,18 @@ def read_text(stream: IO[bytes]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
+def without_comments(text: str) -> str:
+    """JSON with spaces for its comments (`//`, `/* */`, `#`, `%`), so that lines and columns stay."""
+    return _COMMENT.sub(lambda found: re.sub(".", " ", found[0]) if found["blank"] else found[0], text)
+
+
 def parse_json(text: str) -> dict[str, Any]:
-    """The object that `text` holds. A key given twice is an error."""
+    """The object that `text` holds. It may have comments. A key given twice is an error."""
+    text = without_comments(text)
     try:
         value = json.loads(text, object_pairs_hook=_unique)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid JSON: {error}") from None
+        raise InputError(f"not valid JSON: {_cause(error)}") from None
     if not isinstance(value, dict):
         raise InputError(f"expected a JSON object in braces, not a {type(value).__name__}")
     return value
@@ -48,6 +56,16 @@ def plain_value(value: Any) -> Any:
         text = value.strip().lower()
         value = float(text) if _NUMBER.fullmatch(text) else text
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+        if after.startswith("/*"):
+            return f"the comment that begins in line {error.lineno} has no closing */"
+        if before.endswith(",") and after.startswith(("]", "}")):
+            return f"a comma stands before the closing bracket in line {error.lineno}"
+    return str(error)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """MATLAB's -v7.3 files, which are HDF5. Nothing outside the file is ever followed."""
 
+import logging
 import math
 import zlib
 from contextlib import ExitStack
@@ -16,6 +17,8 @@ from prgsync.storage.mat5 import MAX_DEPTH
 from prgsync.storage.stored import UNREADABLE, Allowance, Contents, Stored, is_settings_struct
 
 MAX_CHUNK_BYTES = 2**27
+# An unwritten chunk takes no room in the file, but HDF5 needs some KiB for each one that a read touches.
+MAX_UNWRITTEN_CHUNKS = 2**18
 _NUMERIC = {
     "double",
     "single",
@@ -24,6 +27,8 @@ _NUMERIC = {
 }
 _DEFLATE, _SHUFFLE, _FLETCHER = 1, 2, 3
 _DEFLATE_RATIO = 1032  # The most that deflate can shrink anything.
+
+log = logging.getLogger("prgsync")
 
 
 @dataclass
@@ -41,11 +46,11 @@ class _Dataset(Stored):
 
     @cached_property
     def _checked(self) -> Any:
-        """The dataset, once it is certain that its values exist and that no chunk inflates too far."""
+        """The dataset, once it is certain that it has values and that no chunk inflates too far."""
         data, handle = self.dataset, self.dataset.id
+        if not handle.get_storage_size():
+            raise InputError(f"{self} has a shape but no stored values")
         if data.chunks is None:
-            if not handle.get_storage_size():
-                raise InputError(f"{self} has a shape but no stored values")
             return data
         plan = handle.get_create_plist()
         filters = [plan.get_filter(index)[0] for index in range(plan.get_nfilters())]
@@ -55,13 +60,8 @@ class _Dataset(Stored):
         chunk_bytes = math.prod(data.chunks) * data.dtype.itemsize
         if chunk_bytes > MAX_CHUNK_BYTES:
             raise InputError(f"{self} has chunks over the limit of {MAX_CHUNK_BYTES >> 20} MiB")
-        if handle.get_num_chunks() < math.prod(
-            -(-n // c) for n, c in zip(data.shape, data.chunks, strict=True)
-        ):
-            raise InputError(f"{self} has a shape but lacks stored values")
-        for where in data.iter_chunks() if _DEFLATE in filters else ():
-            corner = tuple(span.start for span in where)
-            chunk = handle.get_chunk_info_by_coord(corner)
+        self._check_unwritten()
+        for chunk in _written_chunks(handle) if _DEFLATE in filters else ():
             if chunk.size > 2 * MAX_CHUNK_BYTES:
                 raise InputError(f"{self} has chunks over the limit of {MAX_CHUNK_BYTES >> 20} MiB")
             if (
@@ -69,10 +69,35 @@ class _Dataset(Stored):
                 and not chunk.filter_mask >> filters.index(_DEFLATE) & 1
             ):
                 inflater = zlib.decompressobj()
-                inflater.decompress(handle.read_direct_chunk(corner)[1], chunk_bytes + 8)
+                inflater.decompress(handle.read_direct_chunk(chunk.chunk_offset)[1], chunk_bytes + 8)
                 if not inflater.eof:
                     raise InputError(f"{self} has a chunk that inflates beyond its stated size")
         return data
+
+    def _check_unwritten(self) -> None:
+        """HDF5 stores no chunk that was never assigned, as in an array that `matfile` fills bit by bit."""
+        data = self.dataset
+        total = math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True))
+        unwritten = total - data.id.get_num_chunks()
+        if unwritten > MAX_UNWRITTEN_CHUNKS:
+            raise InputError(
+                f"{self} lacks stored values in {unwritten:,} chunks, "
+                f"over the limit of {MAX_UNWRITTEN_CHUNKS:,}; save the written part alone"
+            )
+        if unwritten > 0:
+            log.warning(
+                "%s: %d of the %d chunks of %s were never written, and read as %s",
+                *(data.file.filename, unwritten, total, self, data.fillvalue),
+            )
+
+
+def _written_chunks(handle: Any) -> list[Any]:
+    """The place, size and filter mask of each chunk, from one pass over the dataset's index."""
+    if not hasattr(handle, "chunk_iter"):  # Before h5py 3.8 or HDF5 1.10.10, each takes a pass of its own.
+        return [handle.get_chunk_info(index) for index in range(handle.get_num_chunks())]
+    chunks: list[Any] = []
+    handle.chunk_iter(chunks.append)
+    return chunks
 
 
 def read_mat73(path: Path, stack: ExitStack) -> Contents:

@@ -4,9 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from prgsync.nr.pdsch import Pdsch
-from prgsync.nr.schedule import Grant, Schedule
-
-SFN_PERIOD = 1024
+from prgsync.nr.schedule import SFN_PERIOD, Grant, Schedule
 
 
 class NumberedGrant(NamedTuple):
@@ -18,20 +16,14 @@ class NumberedGrant(NamedTuple):
     rnti: int | None
 
 
-class NumberedSchedule(Schedule):
-    """A schedule that begins with the radio frame of its first grant, or with frame 0 if not `numbered`.
-
-    Attributes:
-        first_sfn: that frame's SFN.
-    """
-
-    def __init__(
-        self, grants: Sequence[NumberedGrant], period: int | None = None, *, numbered: bool = True
-    ) -> None:
-        slots = grants[0].pdsch.slots_per_frame
-        first = min(grant.slot_index for grant in grants) // slots if numbered else 0
-        super().__init__((Grant(grant.slot_index - first * slots, *grant[1:]) for grant in grants), period)
-        self.first_sfn = first % SFN_PERIOD
+def numbered_schedule(
+    grants: Sequence[NumberedGrant], period: int | None = None, *, numbered: bool = True
+) -> Schedule:
+    """A schedule that begins with the radio frame of its first grant, or with frame 0 if not `numbered`."""
+    slots = grants[0].pdsch.slots_per_frame
+    first = min(grant.slot_index for grant in grants) // slots if numbered else 0
+    counted = (Grant(grant.slot_index - first * slots, *grant[1:]) for grant in grants)
+    return Schedule(counted, period, first_sfn=first % SFN_PERIOD)
 
 
 def radio_frames(sfns: Iterable[int], disorder: int) -> Iterator[int]:

@@ -12,11 +12,11 @@ from typing import Any
 from prgsync.errors import InputError, whole_number
 from prgsync.nr.pdsch import FIELDS
 from prgsync.nr.qam import levels
-from prgsync.nr.schedule import Schedule
+from prgsync.nr.schedule import SFN_PERIOD, Schedule
 from prgsync.storage.detect import reading
-from prgsync.storage.documents import parse_json, plain_value
+from prgsync.storage.documents import parse_json, plain_value, without_comments
 from prgsync.storage.gnb_logs import is_log_line, read_log
-from prgsync.storage.numbered_grants import SFN_PERIOD, NumberedGrant, NumberedSchedule, radio_frames
+from prgsync.storage.numbered_grants import NumberedGrant, numbered_schedule, radio_frames
 from prgsync.storage.outputs import AnyPath
 from prgsync.storage.settings import pdsch_from_fields
 
@@ -59,8 +59,9 @@ def read_schedule(
     defaults = {name: value for name, value in pdsch_defaults.items() if name != "slot" and value is not None}
     path = Path(path).expanduser()
     with reading(path), path.open("rb") as file:
-        lines, head = _lines(file), []
+        lines, head, written = _lines(file), [], []
         for line in lines:
+            written.append(line)
             head.append(_COMMENT.sub("", line))
             if is_log_line(head[-1]):
                 part: dict[str, Any] = {
@@ -68,8 +69,8 @@ def read_schedule(
                     "bwp_rb": bwp_rb,
                     "vrb_bundle": vrb_bundle,
                 }
-                return NumberedSchedule(read_log(chain(head, lines), str(path), defaults, **part))
-        text = "\n".join(head)
+                return numbered_schedule(read_log(chain(head, lines), str(path), defaults, **part))
+        text = without_comments("\n".join(written))
         return _schedule(list(_json_rows(text) if re.match(r"[\s\[]*\{", text) else _rows(head)), defaults)
 
 
@@ -171,7 +172,7 @@ def _schedule(rows: list[Row], defaults: Mapping[str, Any]) -> Schedule:
         for grant, frame in zip(grants, frames, strict=True)
     ]
     # Users of one slot may share RBs, but a line that stands twice is one allocation.
-    return NumberedSchedule(list(dict.fromkeys(grants)), period, numbered=numbered)
+    return numbered_schedule(list(dict.fromkeys(grants)), period, numbered=numbered)
 
 
 def _grant(row: Mapping[str, Any], defaults: Mapping[str, Any], numbered: bool) -> NumberedGrant:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import FIELDS, Pdsch, rb_fields
 from prgsync.storage.detect import is_matlab, read_contents, reading
-from prgsync.storage.documents import parse_json, parse_toml, plain_value, read_text
+from prgsync.storage.documents import parse_json, parse_toml, plain_value, read_text, without_comments
 from prgsync.storage.matlab_structs import MatlabConfig, is_matlab_pdsch, matlab_config, stored_config
 from prgsync.storage.notation import parse_numbers, parse_reserved
 from prgsync.storage.outputs import AnyPath
@@ -43,7 +43,7 @@ def read_settings(path: AnyPath, **changes: Any) -> Settings:
     try:
         with path.open("rb") as file:
             text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
-        is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+        is_json = without_comments(text).lstrip().startswith("{") or path.suffix.lower() == ".json"
         document = parse_json(text) if is_json else parse_toml(text)
         tables = {_key(key): value for key, value in document.items()}
         if not isinstance(table := tables.get("pdsch"), dict):

@@ -1,11 +1,19 @@
 """SigMF recordings: a pair of files, an archive, or a collection with one recording per antenna.
 
-The `sigmf` package inflates a compressed archive into memory and reads only plain UTF-8, so it serves
-as the reference in tests, and this module reads the format itself.
+The `sigmf` package translates the datatypes and computes the hash. It is imported on use, since that takes
+a tenth of a second. What it cannot do within our formats and limits is done here:
+
+- Metadata: it reads only plain UTF-8 and expects `captures` to be a list, which refuses files from Windows
+  and MATLAB. It does not follow `core:global_index`.
+- Samples: it maps the whole dataset into memory, and `read_samples` rounds to single precision.
+- Archives: it inflates a compressed one into memory, without a limit, and reads no collection in one.
+- Writing: it stamps its own version into the metadata, and copies an archive's samples through the
+  temporary folder.
+
+docs/prgsync.sigmf-ext.md defines our extension.
 """
 
 import gzip
-import hashlib
 import json
 import lzma
 import math
@@ -31,7 +39,8 @@ META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _MAX_READ_BYTES = 2**28
 _MAX_STREAMS = 256
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:32|16|8))(?:_([lb])e)?")
+# The specification's grammar. The package would guess at any other text, such as a type with no byte order.
+_DATATYPE = re.compile(r"[cr]((f32|f64|[iu]32|[iu]16)_[lb]e|[iu]8(_[lb]e)?)")
 
 Opener = Callable[[str], tuple[IO[bytes], int]]
 
@@ -60,6 +69,8 @@ def read_sigmf(path: Path, stack: ExitStack, verify: bool = True) -> Contents:
 
 
 def _recording(name: str, opener: Opener, verify: bool) -> Contents:
+    from sigmf.hashing import calculate_sha512
+
     document = parse_json(read_text(opener(name)[0]))
     info, captures = document.get("global"), document.get("captures") or [{}]
     captures = [captures] if isinstance(captures, dict) else captures  # MATLAB's jsonencode does that.
@@ -79,10 +90,8 @@ def _recording(name: str, opener: Opener, verify: bool) -> Contents:
     start = _count(captures[0], "core:header_bytes", 0)
     trailing = _count(info, "core:trailing_bytes", 0)
     stream, length = opener(_plain_name(info.get("core:dataset") or name[: -len(META)] + DATA))
-    if verify and "core:sha512" in info:
-        digest = hashlib.file_digest(stream, "sha512")  # type: ignore[arg-type, call-overload]
-        if digest.hexdigest() != info["core:sha512"].lower():
-            raise InputError("its samples do not match core:sha512; remove that key to read them anyway")
+    if verify and "core:sha512" in info and calculate_sha512(fileobj=stream) != info["core:sha512"].lower():
+        raise InputError("its samples do not match core:sha512; remove that key to read them anyway")
     contents = Contents(full_scale=True)
     count = max(0, length - start - trailing) // (channels * dtype.itemsize)
     contents.add("samples", Raw("samples", (count, channels), dtype, stream, start))
@@ -138,11 +147,11 @@ def _hertz(table: Mapping[str, Any], key: str) -> float | None:
 
 
 def _datatype(text: object) -> np.dtype[Any]:
-    match = _DATATYPE.fullmatch(str(text).strip().lower())
-    if not match or not (match[3] or match[2].endswith("8")):
+    from sigmf.sigmffile import dtype_info
+
+    if not (match := _DATATYPE.fullmatch(str(text).strip().lower())):
         raise InputError(f"core:datatype must be such as cf32_le, ci16_be or cu8, not {text!r}")
-    part = f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{int(match[2][1:]) // 8}"
-    return np.dtype([("real", part), ("imag", part)] if match[1] == "c" else part)
+    return dtype_info(match[0])["sample_dtype"]
 
 
 def _plain_name(name: str) -> str:
@@ -209,8 +218,10 @@ def _archive(path: Path, stack: ExitStack) -> tuple[list[str], Opener]:
 
 def describe(samples: NDArray[Any], note: str, radio: Mapping[str, float] | None) -> bytes:
     """The metadata of a recording. With `radio`, `samples` is a waveform with one column per channel."""
+    from sigmf.utils import get_data_type_str
+
     info = {
-        "core:datatype": f"{'c' if samples.dtype.kind == 'c' else 'r'}f{8 * samples.real.dtype.itemsize}_le",
+        "core:datatype": get_data_type_str(np.empty(0, samples.dtype.newbyteorder("<"))),
         "core:version": "1.2.0",
         "core:num_channels": 1 if radio is None else samples.size // len(samples),
         "core:recorder": "prgsync",
