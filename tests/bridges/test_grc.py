@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peers import need
-from prgsync.bridges.grc.block_files import shipped_files
-from prgsync.bridges.grc.yaml_writer import dump
+from prgsync.bridges.grc.block_files import as_yaml, shipped_files, user_files
 from prgsync.cli.main import main
 from prgsync.runtime.registry import block_classes
 from prgsync.runtime.scripts import shipped_folder
@@ -44,10 +43,14 @@ def test_every_block_has_labels_choices_checks_and_documentation():
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
-@given(st.text(st.characters(codec="utf-8")) | st.text("a1 \n#:-'\"\\${}%") | st.sampled_from(["no", "Null"]))
+@given(
+    st.text(st.characters(codec="utf-8"))
+    | st.text("a1 \n#:-'\"\\${}%")
+    | st.sampled_from(["no", "Null", "a\x85b\n", "!!python/name:os.getcwd", "1e3", "="])
+)
 def test_any_text_reads_back_from_our_yaml(text):
     data = {"a": text, "b": [text, text], "c": {"d": text + "\n"}, "e": [{"f": text, "g": 1, "h": True}]}
-    assert yaml.safe_load(dump(data)) == data
+    assert yaml.safe_load(as_yaml(data)) == data
 
 
 def test_generate_replaces_only_its_own_files(tmp_path, capsys):
@@ -91,3 +94,14 @@ def test_install_says_how_to_fix_gnu_radio(tmp_path, fault, advice):
     )
     assert done.returncode == 2 and advice in done.stderr and done.stderr.count("\n") == 1
     assert not (tmp_path / "home").exists()
+
+
+def test_a_schedule_has_a_chooser_for_a_file_to_open(tmp_path):
+    (script := tmp_path / "mine.py").write_text(
+        "from pathlib import Path\nfrom prgsync import *\nclass Audit(Sink):\n"
+        "    schedule: Schedule | str | Path = param('', 'Schedule')\n"
+    )
+    files = shipped_files() | user_files(str(script))
+    for name in "nr_source", "pdsch_selector", "user_audit":
+        fields = yaml.safe_load(files[f"prgsync_{name}.block.yml"])["parameters"]
+        assert [field["dtype"] for field in fields if field["id"] == "schedule"] == ["file_open"]

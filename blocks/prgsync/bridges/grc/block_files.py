@@ -4,13 +4,13 @@ import ast
 import inspect
 import math
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import NoneType
 from typing import Any
 
-from prgsync.bridges.grc.yaml_writer import dump
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.schedule import Schedule
@@ -77,7 +77,26 @@ def user_files(origin: str) -> dict[str, str]:
 
 
 def _files(blocks: list[dict[str, Any]]) -> dict[str, str]:
-    return {f"{block['id']}.block.yml": HEADER + dump(block | {"file_format": 1}) for block in blocks}
+    return {f"{block['id']}.block.yml": HEADER + as_yaml(block | {"file_format": 1}) for block in blocks}
+
+
+def as_yaml(block: dict[str, Any]) -> str:
+    """A block's description as YAML, without the keys of empty lists. Any text reads back unchanged."""
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        def represent_data(self, data: Any) -> yaml.Node:
+            if isinstance(data, dict):
+                kept = [(key, value) for key, value in data.items() if value != []]
+                return self.represent_mapping("tag:yaml.org,2002:map", kept, flow_style=False)
+            if not isinstance(data, str):
+                return super().represent_data(data)
+            # Only double quotes keep characters such as U+0085, and they spare doubling Python's quotes.
+            printable = data.replace("\n", "").isprintable()
+            style = "|" if printable and "\n" in data else '"' if not printable or "'" in data else None
+            return self.represent_scalar("tag:yaml.org,2002:str", data, style)
+
+    return yaml.dump(block, Dumper=Dumper, default_flow_style=None, allow_unicode=True, width=sys.maxsize)
 
 
 @dataclass
@@ -214,7 +233,7 @@ def _key(name: str) -> str:
 def _dtype(declared: Param, saves: bool) -> str:
     types = set(declared.types)
     if types - {NoneType, Schedule} == {str, Path}:
-        return "file_save" if saves else "file_open"
+        return "file_save" if saves and Schedule not in types else "file_open"
     if types == {str} or (types == {str, NoneType} and not declared.options):
         return "string"
     return {int: "int", float: "real", bool: "bool"}.get(declared.annotation, "raw")
