@@ -50,6 +50,12 @@ def test_one_slot_of_4_rb_is_enough_even_if_it_is_sib1(reference_rb, caplog):
     assert not caplog.records
 
 
+def test_4_rb_are_found_in_the_widest_carrier():
+    pdsch = Pdsch(4, 1, first_rb=198, n_id=7, dmrs_symbols=(2, 7, 11))
+    sent = cell(2, pdsch, n_rb=273, size=4096, first_slot=11, snr_db=15, spread=0)
+    assert indices(receive(CarrierDemodulator(7, **sent.radio), sent.samples)) == [11, 12]
+
+
 def test_a_capture_may_begin_inside_a_slot_and_in_a_pause():
     sent = cell(12, first_slot=17, busy=lambda n: n > 8, spread=0)
     frames = receive(CarrierDemodulator(7, **sent.radio), sent.samples[3000:])

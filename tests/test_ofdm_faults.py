@@ -85,6 +85,16 @@ def test_an_offset_of_subcarriers_is_removed_and_named(subcarriers, start, state
     assert f"{subcarriers:+.1f} subcarriers" in caplog.text
 
 
+@pytest.mark.parametrize("subcarriers", [0.5, -0.5, 1.5])
+def test_an_offset_between_two_subcarriers_does_not_shift_the_timing(subcarriers, caplog):
+    pdsch = Pdsch(6, 1, first_rb=5, n_id=7, dmrs_symbols=(2, 7, 11), first_symbol=2)
+    sent = cell(3, pdsch, rx=4, seed=141)
+    samples = sent.samples * np.exp(2j * np.pi * subcarriers / 512 * np.arange(3 * SLOT))[:, None]
+    frames = receive(demodulator(sent, True, pdsch=pdsch), samples)
+    assert [frame.meta["cfo_hz"] for frame in frames] == pytest.approx([subcarriers * 30e3] * 3, abs=50)
+    assert "jumped" not in caplog.text
+
+
 def test_other_ports_are_not_taken_for_an_offset(caplog):
     sent = cell(3, PDSCH.replace(ports=(2, 3)))
     assert {round(f.meta["cfo_hz"], -3) for f in receive(demodulator(sent, False), sent.samples)} == {0}
@@ -111,7 +121,8 @@ def test_a_wrong_carrier_frequency_is_corrected_on_a_single_slot(scs_hz, sent_hz
     frames = receive(demodulator(sent, stated, pdsch=pdsch, carrier_hz=told_hz), sent.samples)
     assert sent.errors_db(frames)[0] < CLEAN_DB
     named_hz = caplog.records[0].args[1] * 1e6
-    assert round(sent_hz - named_hz) % (128 * scs_hz) == 0
+    turns_per_symbol = (sent_hz - named_hz) * 137 / 128 / scs_hz
+    assert turns_per_symbol == pytest.approx(round(turns_per_symbol), abs=0.002)
     assert "check carrier_hz" in caplog.text
 
 

@@ -19,6 +19,7 @@ from prgsync.receiver.pilot_pairs import TINY, Pattern, Target, bands, pair_prod
 _WINDOWS_PER_FFT = 4  # The worst window then keeps 83 % of a symbol's correlation.
 _BATCH = 32
 _SEGMENTS = 14  # An unstated allocation is sought in runs of at most this many parts of the carrier.
+_LOUDEST = 5.0  # An RB counts at most as much as one with this many times the usual power.
 _GUESSES = 2
 _CHANCE_SCORE = 4.0  # What a symbol's score must exceed to count towards a shift.
 
@@ -37,6 +38,13 @@ def _segmented(values: NDArray[Any], width: int) -> NDArray[Any]:
     return np.ascontiguousarray(padded.reshape(len(values), -1, width * values.shape[2]).swapaxes(0, 1))
 
 
+def _emphasis(cells: NDArray[Any]) -> NDArray[Any]:
+    """Gains (window, subcarrier) that let a narrow allocation stand out from the empty RBs of its segment."""
+    power = squared(cells).reshape(len(cells), -1, RB_SUBCARRIERS * cells.shape[2]).mean(axis=2)
+    shares = power / (np.median(power, axis=1, keepdims=True) + TINY)
+    return np.sqrt(np.minimum(shares, _LOUDEST)).repeat(RB_SUBCARRIERS, axis=1)
+
+
 def scan(samples: NDArray[Any], carrier: Carrier, target: Target, cfo_hz: float) -> list[int]:
     """The best guesses, the very best first, for a carrier offset within half a subcarrier of `cfo_hz`."""
     hop, n_rb = carrier.fft_size // _WINDOWS_PER_FFT, target.pdsch.n_rb
@@ -52,7 +60,8 @@ def scan(samples: NDArray[Any], carrier: Carrier, target: Target, cfo_hz: float)
     for some in np.split(windows, range(_BATCH, len(windows), _BATCH)):
         if not samples[some[0] : some[-1] + carrier.fft_size].any():
             continue
-        cells = unit_blocks(spectra(samples, some, carrier, target.pdsch, cfo_hz))
+        cells = spectra(samples, some, carrier, target.pdsch, cfo_hz)
+        cells = unit_blocks(cells) * (1 if target.stated else _emphasis(cells))
         products = {lag: pair_products(cells, lag) for lag in {pattern.lag for pattern in target.patterns}}
         best = np.zeros((len(rows), len(some)), np.float32)
         for pattern, table in zip(target.patterns, tables, strict=True):

@@ -26,6 +26,8 @@ _SHIFTS = range(-4, 5)  # CDM groups share a sequence, so a DM-RS also fits this
 _TIE = 0.75  # Shifts whose surprises lie this close are told apart by the edges of the RBs.
 _ODDS = 8.0  # The log of the odds for no shift, and for CDM group 0 being in use.
 _BEST_SLOTS = 3
+_ROUNDS = 3
+_CLEAN = 0.9  # Half a subcarrier of offset leaves a coherence of at most 0.85.
 
 
 def pooled(sightings: Sequence[Sighting]) -> tuple[Evidence, float]:
@@ -158,8 +160,14 @@ def _refined(trial: _Trial, usual_hz: float) -> _Trial | None:
     """The trial with its exact timing and its offset, or None if the DM-RS does not bear it out."""
     if trial.surprise < LOCK_SCORE / 4:
         return None
-    trial = _tuned(_unaliased(trial.centred()), usual_hz)
-    trial = _as_sib1(_unaliased(trial.centred()), usual_hz)
+    trial = _settled(trial, usual_hz)
+    best = trial.sightings[trial.clearest[0]]
+    if best.surprise > LOCK_SCORE and best.coherence < _CLEAN:
+        # Half a subcarrier off, a window that holds only part of a symbol correlates best.
+        half = _settled(replace(trial, cfo_hz=trial.cfo_hz + trial.carrier.scs_hz / 2), usual_hz)
+        if half.surprise > trial.surprise / _CLEAN:
+            trial = half
+    trial = _as_sib1(trial, usual_hz)
     if trial.surprise < LOCK_SCORE:
         return None
     if trial.target.stated:
@@ -167,6 +175,16 @@ def _refined(trial: _Trial, usual_hz: float) -> _Trial | None:
         rival = replace(trial, target=Target(trial.target.patterns[0].rival().pdsch))
         if rival.surprise > 4 * trial.surprise:
             return None
+    return trial
+
+
+def _settled(trial: _Trial, usual_hz: float) -> _Trial:
+    """Correct the timing and the offset in turn, since an error in either misleads the other's reading."""
+    for _ in range(_ROUNDS):
+        before, trial = trial, _unaliased(_tuned(_unaliased(trial.centred()), usual_hz).centred())
+        moved = abs(trial.phase - before.phase) / trial.carrier.prefix
+        if moved < 2 and abs(trial.cfo_hz - before.cfo_hz) < trial.carrier.scs_hz / 10:
+            break
     return trial
 
 
