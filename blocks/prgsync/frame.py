@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any, Literal
@@ -28,7 +29,10 @@ AXES: Mapping[str, tuple[str, ...]] = {
     "waveform": ("sample", "antenna"),
     "carrier": ("symbol", "subcarrier", "rx"),
 }
-_SAMPLE_TYPES = (np.float32, np.float64, np.complex64, np.complex128)
+_SAMPLE_TYPES = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+_REALS = (float, Real)  # the first is quick to tell
+_ON_PRGS = frozenset(["observed", "estimate", "field"])
+_ON_PDSCH = _ON_PRGS | {"layers", "slot", "equalized"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,30 +79,18 @@ class Frame:
     meta: Mapping[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._check_samples()
+        fields = vars(self)
+        for name, check in _CHECKS.items():
+            fields[name] = check(fields[name])
+        self._check_layout()
+
+    def _check_samples(self) -> None:
         if self.kind is None:
             self._set("kind", "observed" if self.pdsch is None else "slot")
         if not isinstance(self.kind, str) or self.kind not in AXES:
             raise InputError(f"kind must be one of {', '.join(AXES)}, not {self.kind!r}")
-        for name, axes in (
-            ("samples", AXES[self.kind]),
-            ("truth", AXES["estimate"]),
-            ("sent", AXES["layers"]),
-            ("received", AXES["slot"]),
-            ("time_corr", ("lag",)),
-            ("freq_corr", ("lag",)),
-        ):
-            if name == "samples" or getattr(self, name) is not None:
-                self._set(name, _frozen(name, getattr(self, name), axes))
-        for name in ("noise_var", "error_var"):
-            value = getattr(self, name)
-            if value is not None:
-                if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                    raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
-                self._set(name, float(value))
-        self._set("seq", whole_number("seq", self.seq, 0, 2**64 - 1))
-        self._set("stride", whole_pair("stride", self.stride))
-        self._set("meta", MappingProxyType(dict(self.meta)))
-        self._check_layout()
+        vars(self)["samples"] = _frozen("samples", AXES[self.kind], self.samples)
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -135,8 +127,31 @@ class Frame:
             self._set("pilots", mask)
 
     def replace(self, **changes: Any) -> "Frame":
-        """A copy with some fields changed. Arrays are shared, not copied."""
-        return dataclasses.replace(self, **changes)
+        """A copy with some fields changed. Arrays are shared, not copied. Only what changes is checked."""
+        if type(self) is not Frame:  # a subclass may have fields and checks of its own
+            return dataclasses.replace(self, **changes)
+        new, before = object.__new__(Frame), self.__dict__
+        fields, laid_out = before.copy(), True
+        object.__setattr__(new, "__dict__", fields)
+        for name, value in changes.items():
+            if name not in before:
+                raise TypeError(f"Frame has no field {name!r}")
+            if value is not before[name]:
+                check = _CHECKS.get(name)
+                fields[name] = check(value) if check else value
+                if name in ("prg", "offset", "pdsch", "pilots"):
+                    laid_out = False
+        samples, kind = fields["samples"], fields["kind"]
+        if samples is not self.samples or kind is not self.kind:
+            new._check_samples()
+            alike = _ON_PRGS if self.pdsch is None else _ON_PDSCH  # kinds that ask the same of the layout
+            if new.samples.shape[:2] != self.samples.shape[:2] or not (
+                new.kind == self.kind or (new.kind in alike and self.kind in alike)
+            ):
+                laid_out = False
+        if not laid_out or fields["stride"] != self.stride:
+            new._check_layout()
+        return new
 
     def expect(self, *kinds: Kind) -> None:
         """Raise an `InputError` unless the frame is of one of these kinds."""
@@ -144,18 +159,59 @@ class Frame:
             raise InputError(f"expected a frame of kind {' or '.join(map(repr, kinds))}, not {self.kind!r}")
 
 
-def _frozen(name: str, value: Any, axes: tuple[str, ...]) -> NDArray[Any]:
+def _frozen(name: str, axes: tuple[str, ...], value: Any) -> NDArray[Any]:
     array = np.asarray(value)
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must hold real or complex numbers, not {array.dtype}")
+    if array.dtype not in _SAMPLE_TYPES:
+        if array.dtype.kind not in "iufc":
+            raise InputError(f"{name} must hold real or complex numbers, not {array.dtype}")
+        native = array.dtype.newbyteorder("=")
+        array = array.astype(native if native in _SAMPLE_TYPES else complex if native.kind == "c" else float)
     if array.ndim != len(axes) or not array.size:
         raise InputError(
             f"{name} must have the axes ({', '.join(axes)}), none empty, not shape {array.shape}"
         )
-    if not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder("="))
-    if array.dtype not in _SAMPLE_TYPES:
-        array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     array = array.view()
-    array.flags.writeable = False
+    array.setflags(False)
     return array
+
+
+def _optional(name: str, axes: tuple[str, ...], value: Any) -> NDArray[Any] | None:
+    return None if value is None else _frozen(name, axes, value)
+
+
+def _variance(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, _REALS) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def _seq(value: Any) -> int:
+    return value if type(value) is int and 0 <= value < 2**64 else whole_number("seq", value, 0, 2**64 - 1)
+
+
+def _stride(value: Any) -> tuple[int, int]:
+    if (
+        type(value) is tuple
+        and len(value) == 2
+        and type(value[0]) is type(value[1]) is int
+        and min(value) > 0
+    ):
+        return value
+    return whole_pair("stride", value)
+
+
+# The fields that can be checked each on its own.
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "truth": partial(_optional, "truth", AXES["estimate"]),
+    "sent": partial(_optional, "sent", AXES["layers"]),
+    "received": partial(_optional, "received", AXES["slot"]),
+    "time_corr": partial(_optional, "time_corr", ("lag",)),
+    "freq_corr": partial(_optional, "freq_corr", ("lag",)),
+    "noise_var": partial(_variance, "noise_var"),
+    "error_var": partial(_variance, "error_var"),
+    "seq": _seq,
+    "stride": _stride,
+    "meta": lambda value: MappingProxyType(dict(value)),
+}

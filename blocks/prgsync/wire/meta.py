@@ -70,6 +70,13 @@ def whole_numbers(name: str, value: Any, most: int = 32) -> tuple[int, ...]:
     raise InputError(f"{name} must be a short s32 vector, not {describe(value)}")
 
 
+def whole_number_key(name: str, value: Any) -> int:
+    """A count or a position from the wire."""
+    if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+        raise InputError(f"{name} must be a whole number of at least 0, not {describe(value)}")
+    return int(value)
+
+
 def plain(name: str, value: Any) -> Any:
     """A number or a symbol from the wire."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):

@@ -10,7 +10,7 @@ The reader refuses truncated input and trailing bytes, which GNU Radio's accepts
 what GNU Radio cannot read back. Both keep to `limits`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from struct import Struct
 from struct import error as StructError
@@ -23,6 +23,10 @@ from prgsync.errors import InputError
 from prgsync.wire.limits import MAX_DEPTH, MAX_KEYS, MAX_SYMBOL_BYTES, MAX_VALUES, check_bytes
 
 Buffer = bytes | bytearray | memoryview
+Skipped = tuple[int, tuple[tuple[Any, Any], ...]]
+"""The size in bytes of consecutive dict entries, and the keys and values that stand for them."""
+Shortcut = Callable[[Buffer, int], Skipped | None]
+"""Knows the entries of a PDU's dict that begin at a position, if it has seen them before."""
 
 TRUE, FALSE, SYMBOL, INT32, REAL, COMPLEX, NIL, PAIR, VECTOR, DICT, UNIFORM, UINT64, TUPLE, INT64 = range(14)
 
@@ -35,13 +39,16 @@ _BIG_WORDS = [word.newbyteorder(">") for word in _WORDS]
 _BIG_ELEMENTS = [dtype.newbyteorder(">") for dtype in _ELEMENTS]
 _CODES = {dtype: code for dtypes in (_ELEMENTS, _BIG_ELEMENTS) for code, dtype in enumerate(dtypes)}
 _RARE = {_CODES[np.dtype(name)] for name in ("i1", "i8", "u8")}
+_SINGLE = {_CODES[np.dtype(name)] for name in ("f4", "c8")}
 _TINY_BYTES = 256  # too short to gain from swapping as words
 _SMALL_BYTES = 16384  # too short to gain from saving a copy
 
 _U16, _U32, _I32, _I64, _U64, _F64, _C128 = (
     Struct(f">B{body}") for body in ("H", "I", "i", "q", "Q", "d", "dd")
 )
+_SEQUENCES, _MAPPINGS = (tuple, list), (dict, Mapping)
 _UNIFORM = Struct(">BBIB")
+_AFTER_VALUE = (b"\x09\x07\x02", b"\x07\x07\x02", b"\x06\x0a")  # in a PDU: the next key, or the vector
 _TOO_DEEP = f"PMT values are nested more than {MAX_DEPTH} deep"
 _TOO_MANY = f"a PMT may hold at most {MAX_VALUES} values and {MAX_KEYS} dict keys"
 
@@ -67,6 +74,14 @@ class Serialized:
         self.data, self.cost = bytes(writer.out), (writer.values - 1, writer.keys)
 
 
+class Entries(Serialized):
+    """A dict's entries, written once. As a key of another dict it puts them there; its value is ignored."""
+
+    def __init__(self, entries: dict[Any, Any]) -> None:
+        super().__init__(entries)
+        self.data, self.cost = self.data[:-1], (self.cost[0] - 2, self.cost[1] - 1)
+
+
 class RareVector(np.ndarray):
     """An s8, s64 or u64 vector as read. GNU Radio's `to_python` refuses these three types."""
 
@@ -81,27 +96,33 @@ def dumps(value: Any, spare: bytearray | None = None) -> bytearray:
     if not writer.large:
         check_bytes(len(writer.out))
         return writer.out
-    size = len(writer.out) + sum(words.nbytes for _, words in writer.large)
+    size = len(writer.out) + sum(array.nbytes for _, array in writer.large)
     check_bytes(size)
     out = spare if spare is not None and len(spare) == size else bytearray(size)
     done = at = 0
-    for cut, words in writer.large:
+    for cut, array in writer.large:
         out[at : at + cut - done] = writer.out[done:cut]
         at += cut - done
-        np.frombuffer(out, words.dtype.newbyteorder(">"), words.size, at)[:] = words
-        done, at = cut, at + words.nbytes
+        write_elements(out, at, array)
+        done, at = cut, at + array.nbytes
     out[at:] = writer.out[done:]
     return out
 
 
-def loads(data: Buffer, consume: bool = False) -> Any:
+def loads(data: Buffer, consume: bool = False, shortcut: Shortcut | None = None) -> Any:
     """The one PMT that fills `data`. Raises `InputError` for anything else.
 
     With `consume`, large arrays are converted where they lie: they share `data`, and spoil it.
     """
-    value, end = read(data, 0, consume)
-    if end < len(data):
-        raise InputError(f"{len(data) - end} stray bytes follow the PMT")
+    reader = _Reader(data, 0, consume, shortcut)
+    try:
+        value = reader.read(0)
+    except (IndexError, StructError):
+        raise reader.explain(f"the PMT is cut short after {len(data)} bytes") from None
+    except InputError as error:
+        raise reader.explain(str(error)) from None
+    if reader.at < len(data):
+        raise reader.explain(f"{len(data) - reader.at} stray bytes follow the PMT")
     return value
 
 
@@ -112,6 +133,28 @@ def read(data: Buffer, start: int = 0, consume: bool = False) -> tuple[Any, int]
         return reader.read(0), reader.at
     except (IndexError, StructError):
         raise InputError(f"the PMT is cut short after {len(data) - start} bytes") from None
+
+
+def write_elements(out: bytearray, at: int, array: NDArray[Any]) -> None:
+    """Put a uniform vector's elements at byte `at`."""
+    code = _CODES[array.dtype]
+    words = np.ascontiguousarray(array, _ELEMENTS[code]).ravel().view(_WORDS[code])
+    np.frombuffer(out, _BIG_WORDS[code], words.size, at)[:] = words
+
+
+def read_elements(data: Buffer, at: int, dtype: np.dtype[Any], count: int, consume: bool) -> NDArray[Any]:
+    """The elements of a uniform vector that begin at byte `at`. `consume` is as for `loads`."""
+    code, size = _CODES[dtype], count * dtype.itemsize
+    word = _WORDS[code]
+    words = np.frombuffer(data, _BIG_WORDS[code], size // word.itemsize, at)
+    if not (consume and size > _SMALL_BYTES and words.flags.writeable):
+        return words.astype(word).view(dtype)
+    # Step back into the header, which has been read, to reach an aligned address.
+    native = np.frombuffer(data, word, words.size, at - at % 8)
+    if not native.flags.aligned:
+        native = np.frombuffer(data, word, words.size, at - words.ctypes.data % 8)
+    native[:] = words
+    return native.view(dtype)
 
 
 class _Budget:
@@ -151,7 +194,7 @@ class _Writer(_Budget):
             out += _C128.pack(COMPLEX, value.real, value.imag)
         elif depth >= MAX_DEPTH:
             raise InputError(_TOO_DEEP)
-        elif isinstance(value, tuple | list):
+        elif isinstance(value, _SEQUENCES):
             self.spend(len(value))
             if isinstance(value, Pair):
                 out.append(PAIR)
@@ -163,9 +206,13 @@ class _Writer(_Budget):
                 raise InputError("an empty tuple aborts GNU Radio when it arrives; use an empty list")
             for item in value:
                 self.write(item, depth + 1)
-        elif isinstance(value, Mapping):
+        elif isinstance(value, _MAPPINGS):
             self.spend(2 * len(value), len(value))
             for key, item in reversed(list(value.items())):
+                if type(key) is Entries:
+                    out += key.data
+                    self.spend(*key.cost)
+                    continue
                 out += b"\x09\x07"
                 self.write(key, depth + 1)
                 self.write(item, depth + 1)
@@ -184,11 +231,11 @@ class _Writer(_Budget):
         if array.nbytes <= _TINY_BYTES:
             self.out += array.astype(_BIG_ELEMENTS[code]).tobytes()
             return
-        words = np.ascontiguousarray(array, _ELEMENTS[code]).ravel().view(_WORDS[code])
         if array.nbytes <= _SMALL_BYTES:
-            self.out += words.astype(_BIG_WORDS[code]).data
+            self.out += bytes(array.nbytes)
+            write_elements(self.out, len(self.out) - array.nbytes, array)
         else:
-            self.large.append((len(self.out), words))
+            self.large.append((len(self.out), array))
 
 
 @lru_cache(1024)
@@ -213,8 +260,20 @@ def _integer(value: int) -> bytes:
 
 
 class _Reader(_Budget):
-    def __init__(self, data: Buffer, at: int, consume: bool) -> None:
-        self.data, self.at, self.consume = data, at, consume
+    def __init__(self, data: Buffer, at: int, consume: bool, shortcut: Shortcut | None = None) -> None:
+        self.data, self.at, self.consume, self.shortcut = data, at, consume, shortcut
+        self.wide_ends: list[int] = []  # where each f32 or c32 vector would end if it held doubles
+
+    def explain(self, fault: str) -> InputError:
+        """The error for a fault. A vector of GNU Radio 3.8 derails the reader halfway through it."""
+        data = self.data
+        for end in self.wide_ends:
+            if self.at <= end and (end == len(data) or bytes(data[end : end + 3]).startswith(_AFTER_VALUE)):
+                return InputError(
+                    "an f32 or c32 vector holds doubles, as GNU Radio 3.8 wrote them; "
+                    "use 3.10.5 or later, or send f64 or c64 vectors"
+                )
+        return InputError(fault)
 
     def read(self, depth: int) -> Any:
         data, at = self.data, self.at
@@ -259,8 +318,15 @@ class _Reader(_Budget):
         return items if tag == VECTOR else tuple(items)
 
     def mapping(self, depth: int) -> dict[Any, Any]:
-        data, entries = self.data, []
+        data, entries = self.data, list[Any]()
+        shortcut = self.shortcut if depth == 2 else None
         while data[self.at] == DICT and data[self.at + 1] == PAIR:
+            if shortcut and (skipped := shortcut(data, self.at)):
+                self.spend(2 * len(skipped[1]), len(skipped[1]))
+                self.at += skipped[0]
+                entries += skipped[1]
+                shortcut = None
+                continue
             self.spend(2, 1)
             self.at += 2
             entries.append((self.read(depth), self.read(depth)))
@@ -279,23 +345,18 @@ class _Reader(_Budget):
         _, code, count, pad = _UNIFORM.unpack_from(self.data, self.at)
         if code >= len(_ELEMENTS):
             raise InputError(f"byte {self.at + 1} is {code:#04x}, which is no PMT element type")
-        start, size, word = self.at + 7 + pad, count * _ELEMENTS[code].itemsize, _WORDS[code]
+        start, size = self.at + 7 + pad, count * _ELEMENTS[code].itemsize
         self.at = start + size
         if self.at > len(self.data):
             raise InputError(
                 f"the PMT is cut short: a vector of {count} {_ELEMENTS[code]} needs {size} bytes, "
                 f"but {max(len(self.data) - start, 0)} are left"
             )
+        if code in _SINGLE and size:
+            self.wide_ends.append(self.at + size)
         if size <= _TINY_BYTES and code not in _RARE:
             return np.frombuffer(self.data, _BIG_ELEMENTS[code], count, start).astype(_ELEMENTS[code])
-        words = np.frombuffer(self.data, _BIG_WORDS[code], size // word.itemsize, start)
-        if self.consume and size > _SMALL_BYTES and words.flags.writeable:
-            # Step back into the header, which has been read, to reach an aligned address.
-            native = np.frombuffer(self.data, word, words.size, start - words.ctypes.data % 8)
-            native[:] = words
-        else:
-            native = words.astype(word)
-        array = native.view(_ELEMENTS[code])
+        array = read_elements(self.data, start, _ELEMENTS[code], count, self.consume)
         return array.view(RareVector) if code in _RARE else array
 
 
