@@ -16,7 +16,7 @@ import zmq
 from prgsync import Frame
 from prgsync.wire import pmt
 
-PATIENCE_S = 400  # a loaded machine may have to compile the estimator first
+PATIENCE_S = 400  # for a loaded machine
 ANY_PORT = "tcp://127.0.0.1:*"
 
 

@@ -3,7 +3,17 @@ import pytest
 import zmq
 
 from linked import PATIENCE_S, background, bare, frame, free_port, logged, pdu
-from prgsync import BlockError, CollectSink, Flowgraph, PaperSource, ZmqSink, ZmqSource
+from prgsync import (
+    Block,
+    BlockError,
+    CallbackSink,
+    CollectSink,
+    Flowgraph,
+    InputError,
+    PaperSource,
+    ZmqSink,
+    ZmqSource,
+)
 from prgsync.wire import pmt
 
 
@@ -63,3 +73,51 @@ def test_double_sends_what_old_gnuradio_reads_right():
     sink.stop()
     assert sink.address.startswith("tcp://127.0.0.1:")
     assert vector.dtype == keys["truth"].dtype == np.complex128 and vector[0] == 3 + 1j
+
+
+class Fails(Block):
+    def work(self, frame):
+        if frame.seq == 3:
+            raise InputError("on purpose")
+        return frame
+
+
+@pytest.mark.parametrize("run", [("direct", False), ("zmq", False), ("zmq", True)])
+def test_a_fault_reaches_the_end_of_a_pipeline(run, monkeypatch):
+    monkeypatch.setattr("prgsync.wire.transport.frame_sender.PARTING_S", PATIENCE_S)
+    first, second, kept = free_port(), free_port(), CollectSink()
+    middle = background(Flowgraph().connect(ZmqSource(first), ZmqSink(second)).run)
+    last = background(Flowgraph().connect(ZmqSource(second), kept).run)
+    with pytest.raises(BlockError, match="fails: on purpose"):
+        Flowgraph().connect(PaperSource(frames=9), Fails(), ZmqSink(first)).run(*run)
+    for running in middle, last:
+        with pytest.raises(BlockError, match=r"3 frames received; .* after 3 frames: .*fails: on purpose"):
+            running.result(PATIENCE_S)
+    assert len(kept.frames) == 3
+
+
+@pytest.mark.parametrize("transport", ["zmq", "direct"])
+def test_a_stopped_source_tells_its_receiver_how_far_it_came(transport):
+    address = free_port()
+    sending = Flowgraph().connect(PaperSource(frames=None), sink := ZmqSink(address))
+    running, source = background(sending.run, transport), ZmqSource(address)
+    with pytest.raises(BlockError, match="the run was stopped") as caught:
+        Flowgraph().connect(source, CallbackSink(lambda item: item.seq == 5 and sending.stop())).run()
+    running.result(PATIENCE_S)
+    assert source.received == sink.sent and f"after {sink.sent} frames" in str(caught.value)
+
+
+def test_a_stopped_sender_counts_the_frames_that_waited_for_it(caplog):
+    sink, made = ZmqSink("*"), []
+    graph = Flowgraph().connect(PaperSource(frames=3), sink)
+    graph.run(monitor=lambda block, _: made.append(block) or (len(made) == 3 and graph.stop()))
+    assert (sink.sent, sink.unsent) == (0, 3) and "3 frames were not sent" in caplog.text
+
+
+def test_senders_that_were_started_first_are_all_heard():
+    address, kept = free_port(), CollectSink()
+    graph = Flowgraph().connect(ZmqSource("@" + address, senders=3), kept)
+    for _ in range(3):
+        graph.connect(PaperSource(frames=20), ZmqSink(">" + address))
+    graph.run()
+    assert sorted(item.seq for item in kept.frames) == sorted([*range(20)] * 3)

@@ -46,8 +46,8 @@ class _LinkEnd(Generic[_L], BlockBase):
 class ZmqSource(_LinkEnd[Receiver], Source):
     """Receive frames from another program, in order. Connects, unless the endpoint begins with @.
 
-    Ends with the sender's end frame or after `frames`. Messages that are no frames are explained and
-    skipped. Lost frames are an error at the end of the stream, and on PUB/SUB a warning.
+    Ends when every sender has, or after `frames`. Messages that are no frames are explained and skipped.
+    A stream that was cut short ends in an error, and so does one that lost frames, except on PUB/SUB.
 
     Attributes:
         address: the address in use once started, with a wildcard port filled in.
@@ -65,13 +65,15 @@ class ZmqSource(_LinkEnd[Receiver], Source):
     by_seq: bool = param(False, "Restore the order of an outside sender's frames by seq, from 0")
     key: str | None = param(None, _KEY)
     allow: str | None = param(None, _ALLOW)
+    senders: int = param(1, "Wait for the streams of this many senders, even of those that come late", low=1)
 
     def reset(self) -> None:
         super().reset()
         self.received = self.lost = self.refused = self.skipped = 0
 
     def start(self) -> None:
-        options = {name: getattr(self, name) for name in ("timeout_s", "reorder_s", "by_seq", "key", "allow")}
+        names = "timeout_s", "reorder_s", "by_seq", "senders", "key", "allow"
+        options = {name: getattr(self, name) for name in names}
         self._adopt(Receiver(self.endpoint, self.pattern, **options))
 
     def work(self) -> Iterator[Frame]:
@@ -93,11 +95,12 @@ class ZmqSink(_LinkEnd[Sender], Sink):
     """Send frames to another program. Binds, unless the endpoint begins with >.
 
     Waits for a slow or late receiver, except on PUB/SUB. When the input ends it sends the end frame,
-    and stays until everything has been taken.
+    and stays until everything has been taken. If the run is cut short, the end frame says why.
 
     Attributes:
         address: the address in use once started, with a wildcard port filled in.
         sent: frames sent.
+        unsent: frames that had reached it, or its queue, when the run was cut short.
     """
 
     endpoint: str = param(REQUIRED, "ZeroMQ address, or a port on loopback")
@@ -110,7 +113,7 @@ class ZmqSink(_LinkEnd[Sender], Sink):
 
     def reset(self) -> None:
         super().reset()
-        self.sent = 0
+        self.sent = self.unsent = 0
 
     def start(self) -> None:
         options = {name: getattr(self, name) for name in ("timeout_s", "key", "allow")}
@@ -128,3 +131,13 @@ class ZmqSink(_LinkEnd[Sender], Sink):
         assert self._link, "start() comes before flush()"
         self._link.end()
         return ()
+
+    def cut_short(self, reason: str, waiting: int) -> None:
+        if self._link:
+            self._link.abort(reason, waiting)
+
+    def stop(self) -> None:
+        link = self._link
+        super().stop()
+        if link:
+            self.sent, self.unsent = link.sent, link.unsent

@@ -4,12 +4,14 @@ import gc
 import itertools
 import os
 import signal
+import sys
 import threading
+import traceback
 
 import numpy as np
 import pytest
 
-from linked import PATIENCE_S
+from linked import PATIENCE_S, background, free_port
 from peers import need
 from prgsync import (
     Block,
@@ -41,6 +43,7 @@ from prgsync import (
     ZmqSource,
     param,
 )
+from prgsync.wire import codec
 from radio import Foreign, chain, finish, gr, pmt
 
 bridge = need("prgsync.bridges.gnuradio")
@@ -110,7 +113,8 @@ class Faulty(Block):
 
 
 @pytest.fixture
-def top():
+def top(monkeypatch):
+    monkeypatch.delattr(gr.block, "detail")  # GNU Radio's main branch does not bind what it returns
     top = gr.top_block()
     yield top
     top.stop()
@@ -313,8 +317,15 @@ def test_other_messages_are_counted_and_skipped(top, caplog):
 
 
 def test_ctrl_c_ends_a_run_whose_sink_waits_for_a_peer(top):
+    def waits():
+        """Whether the main thread polls for the end of the run, where GNU Radio catches Ctrl-C."""
+        stack = traceback.walk_stack(sys._current_frames()[threading.main_thread().ident])
+        return any(
+            frame.f_code is threading.Event.wait.__code__ and frame.f_locals["timeout"] for frame, _ in stack
+        )
+
     def press(frame):
-        graph.Graph.of(top).wait_until(lambda: not top.handle_sigint)  # the main thread is in `wait`
+        graph.Graph.of(top).wait_until(waits)
         os.kill(os.getpid(), signal.SIGINT)
 
     source, sink = chain(top, Count(1), ZmqSink("tcp://127.0.0.1:*", timeout_s=None))
@@ -350,7 +361,8 @@ def test_a_probe_prints_its_summary_and_feeds_streams(top, capsys, tmp_path):
         [(np.sum((f.samples - f.truth) ** 2), np.sum(f.truth**2)) for f in frames.frames]
     ).T
     np.testing.assert_allclose(single.data(), 10 * np.log10(errors / powers), rtol=1e-5)
-    assert window.data()[:5] == single.data()[:1] * 5 and window.data()[-5:] == single.data()[-5:]
+    np.testing.assert_array_equal(window.data()[:5], [np.nan] * 4 + [single.data()[0]])
+    assert window.data()[-5:] == single.data()[-5:]
     assert (
         f"raw: frames=12 nmse_db={10 * np.log10(errors.sum() / powers.sum()):.5g} " in capsys.readouterr().out
     )
@@ -364,6 +376,46 @@ def test_a_trace_of_an_unknown_figure_lists_the_known(top):
     top.connect(trace, blocks.null_sink(4))
     with pytest.raises(BlockError, match=r"no figure 'ber'; there are .*nmse_db"):
         top.run()
+
+
+def test_only_two_methods_of_the_top_block_are_replaced(top):
+    chain(top, Count(1), NullSink())
+    assert {name for name, value in vars(top).items() if callable(value)} == {"msg_connect", "wait"}
+
+
+def test_an_adapter_that_is_not_connected_does_not_hold_the_run(top):
+    sink = CollectSink()
+    bridge.Adapter(top, Gain())
+    chain(top, Count(3), sink)
+    top.run()
+    assert seqs(sink) == [0, 1, 2]
+
+
+def test_a_lock_frees_a_waiting_block_and_the_run_begins_anew(top):
+    arrived = threading.Semaphore(0)
+    source, _ = chain(top, Count(1), ZmqSink("tcp://127.0.0.1:*", timeout_s=None))
+    chain(top, source, CallbackSink(lambda _: arrived.release()))
+    top.start()
+    assert arrived.acquire(timeout=PATIENCE_S)
+    top.lock()
+    top.unlock()
+    assert arrived.acquire(timeout=PATIENCE_S)
+
+
+@pytest.mark.parametrize("stock", [False, True])
+def test_a_fault_reaches_the_next_program(top, stock):
+    address, kept = free_port(), CollectSink()
+    sink = need("gnuradio.zeromq").push_msg_sink(address) if stock else ZmqSink(address)
+    receiving = background(Flowgraph().connect(ZmqSource(address, timeout_s=PATIENCE_S), kept).run)
+    feeder, *_ = chain(top, Foreign(), Gain(name="middle"), sink)
+    top.start()
+    feeder.send(bridge.to_pmt(small(0)))
+    graph.Graph.of(top).wait_until(lambda: kept.frames)
+    feeder.send(pmt.deserialize_str(codec.pack(codec.Abort(1, "on purpose"))))
+    with pytest.raises(BlockError, match=r"middle: 1 frames received; .*on purpose"):
+        top.wait()
+    with pytest.raises(BlockError, match=r"ended early after 1 frames: middle: .*on purpose"):
+        receiving.result(PATIENCE_S)
 
 
 def test_wrong_arguments_are_explained(top):

@@ -1,4 +1,4 @@
-"""The sample blocks against each other and against plain sockets that act as srsRAN and OAI do."""
+"""The sample blocks against each other and against plain sockets that act as srsRAN, OCUDU and OAI do."""
 
 import struct
 import subprocess
@@ -14,6 +14,7 @@ import zmq
 
 from prgsync import Frame, InputError, LinkError, SampleSink, SampleSource
 from prgsync.wire import codec
+from prgsync.wire.sample_streams import LEAD
 from prgsync.wire.tags import Tag, write_header
 from signals import noise
 
@@ -145,16 +146,17 @@ def test_a_gnb_that_is_clocked_by_its_uplink_keeps_running(bench):
     source = bench.start(SampleSource(address(downlink), samples=blocks * block, uplink=ANY))
 
     def gnb(uplink):
+        """srsRAN Project and OCUDU pad the downlink to the end of a block, then read that block."""
         heard = 0
         for n in range(1, blocks + 1):
-            while heard < n * block:
+            downlink.recv()
+            downlink.send(np.full(block, n, np.complex64).tobytes())
+            while heard < n * block and n < blocks:
                 uplink.send(b"\0")
                 silence = np.frombuffer(uplink.recv(), np.complex64)
                 assert not silence.any()
                 heard += len(silence)
             assert heard - n * block < 300_000
-            downlink.recv()
-            downlink.send(np.full(block, n, np.complex64).tobytes())
 
     peer = bench.pool.submit(gnb, bench.socket(zmq.REQ, source.addresses[-1]))
     np.testing.assert_array_equal(joined(source.work())[:, 0], np.arange(1, blocks + 1).repeat(block))
@@ -162,6 +164,79 @@ def test_a_gnb_that_is_clocked_by_its_uplink_keeps_running(bench):
     threads = threading.active_count()
     source.stop()
     assert threading.active_count() == threads - 1
+
+
+BLOCK = 23040
+
+
+def pad(sock, count):
+    """Answer one request on a radio's transmit socket with silence."""
+    sock.recv()
+    sock.send(bytes(8 * count))
+
+
+def srsran_ue(downlink, uplink, blocks):
+    """srsRAN 4G hands over its own block, waiting for a request, before it reads one."""
+    held = np.empty(0, np.complex64)
+    for number in range(1, blocks + 1):
+        pad(uplink, BLOCK)
+        while len(held) < number * BLOCK:
+            downlink.send(b"\xff")
+            held = np.append(held, np.frombuffer(downlink.recv(), np.complex64))
+    return held
+
+
+def oai_ue(downlink, uplink, blocks, ring=300_000):
+    """OAI asks again at once, keeps 16 bits, and zeroes what overruns its ring. It reads when idle."""
+    got, read, padded = np.empty(0, np.complex64), 0, 0
+    downlink.send(b"\0")
+    while read < blocks * BLOCK:
+        if padded == read:
+            padded += BLOCK
+            if uplink:
+                pad(uplink, BLOCK)
+        if downlink.poll(30_000 if len(got) < padded else 5):
+            fixed = np.rint(32767 * np.frombuffer(downlink.recv(), np.float32)).clip(-32768, 32767)
+            samples = fixed.view(np.complex64) / np.float32(32767)
+            samples[max(0, read + ring - len(got)) :] = 0
+            got = np.append(got, samples)
+            downlink.send(b"\0")
+        else:
+            read += BLOCK
+    return got
+
+
+@pytest.mark.parametrize("ue", [srsran_ue, oai_ue])
+def test_a_radio_that_transmits_gets_every_sample(bench, ue, caplog):
+    samples, uplink = 0.1 * np.resize(X[:, 0], (40 * BLOCK, 1)), bench.socket(zmq.REP)
+    sink = bench.start(SampleSink(ANY, uplink=address(uplink)))
+    peer = bench.pool.submit(ue, bench.socket(zmq.REQ, sink.addresses[0]), uplink, 40)
+    send_all(sink, map(waveform, np.split(samples, [7, 20 * BLOCK])))
+    np.testing.assert_allclose(peer.result(), samples[:, 0], atol=1 / 32767)
+    assert not caplog.text
+
+
+def test_what_oai_would_drop_or_clip_is_warned_of(bench, caplog, monkeypatch):
+    monkeypatch.setattr("prgsync.bridges.samples._RING", 300_000)
+    sink = bench.start(SampleSink(ANY))
+    peer = bench.pool.submit(oai_ue, bench.socket(zmq.REQ, sink.addresses[0]), None, 20)
+    send_all(sink, [waveform(np.full((10 * BLOCK, 1), 2j))] * 2)
+    assert peer.result()[0] == pytest.approx(1j)
+    assert ["16 bits" in caplog.messages[0], "`uplink`" in caplog.messages[1]] == [True] * len(
+        caplog.messages
+    )
+
+
+def test_an_uplink_that_stands_still_is_named(bench, caplog):
+    uplink = bench.socket(zmq.REP)
+    sink = bench.start(SampleSink(ANY, "pushpull", uplink=address(uplink)))
+    bench.socket(zmq.PULL, sink.addresses[0])
+    sink.work(waveform(np.zeros((2 * LEAD, 1))))
+    sink._writers[0].timeout_s = 0.05
+    with pytest.raises(LinkError, match=f"to transmit sample 0 on {address(uplink)}"):
+        sink.work(waveform(X[:, :1]))
+    sink.cut_short("a fault", 2)
+    assert f"after sending {2 * LEAD} samples; 3 frames were not sent" in caplog.text
 
 
 def test_tags_and_positions_pass(bench):

@@ -166,27 +166,3 @@ def test_a_frame_without_a_channel_is_flagged_in_the_answer_and_in_one_line():
     assert [report["signal"] for report in reports] == [True, False, False, True]
     (line,) = [line for line in server.log.splitlines() if "no channel" in line]
     assert line.startswith(f"prgsync: warning: {address}: frame 1: ") and "ModelWarning" not in server.log
-
-
-KERNELS_AFTER_WARM_UP = """
-import gc, numba
-from prgsync import *
-from prgsync.cli.serve import _warm_up
-
-def loaded():
-    kernels = [item for item in gc.get_objects() if type(item) is numba.core.registry.CPUDispatcher]
-    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
-
-frames = list(map(NrChannel().work, NrSource(Pdsch(24, 4), frames=4).work()))
-frames += map(PaperChannel().work, PaperSource(d=3, real=False, frames=4).work())
-_warm_up("auto")
-before, block = loaded(), Synchronizer()
-for frame in frames:
-    block.work(frame)
-assert before and loaded() == before, loaded() - before
-"""
-
-
-def test_a_stream_needs_no_kernel_that_the_warm_up_left_out():
-    with Program("-c", KERNELS_AFTER_WARM_UP) as program:
-        assert program.ends() == 0, program.log

@@ -13,7 +13,16 @@ from prgsync.errors import InputError, LinkError, whole_number
 from prgsync.frame import Frame
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.wire.sample_streams import MAX_CHUNK, Chunk, StreamReader, StreamWriter, aligned, write_all
+from prgsync.wire.sample_streams import (
+    LEAD,
+    MAX_CHUNK,
+    Chunk,
+    PeerClock,
+    StreamReader,
+    StreamWriter,
+    aligned,
+    write_all,
+)
 from prgsync.wire.tags import Tag
 from prgsync.wire.transport import PATTERNS, TIMEOUT_S, Interrupted, Link, parse_endpoint
 
@@ -21,7 +30,7 @@ log = logging.getLogger("prgsync")
 
 _MAX_ANTENNAS = 64
 _MAX_FILL = 2**24
-_UPLINK_LEAD = 2**17  # Over 1 ms at 122.88 MHz, and within the buffers of srsRAN and OAI.
+_RING = 1_920_000  # OAI buffers one second, and no cell's rate is below 1.92 MHz
 _L = TypeVar("_L", bound=Link)
 
 
@@ -112,7 +121,7 @@ class SampleSource(_SampleLinks, Source):
 
     def _send_silence(self, writer: StreamWriter) -> None:
         """Keep the uplink just ahead of the downlink, since it is the gNB's clock."""
-        silence = np.zeros((_UPLINK_LEAD, 1), np.complex64)
+        silence = np.zeros((LEAD, 1), np.complex64)
         try:
             while True:
                 with self._progress:
@@ -187,22 +196,37 @@ class SampleSink(_SampleLinks, Sink):
     Takes "waveform" frames. Waits for a late or slow receiver, and at the end until all is taken. A gap
     in meta["first_sample"] is filled with zeros, since the receiver's clock is the sample count.
 
+    A radio that transmits needs `uplink`: srsRAN stalls until that stream is read, and OAI drops samples
+    unless it paces ours.
+
     Attributes:
-        addresses: the addresses in use once started.
+        addresses: the addresses in use once started, the uplink's last.
         sent: samples sent for each antenna.
     """
+
+    uplink: str | None = param(
+        None, "Endpoints on which the receiver transmits, to read and to keep pace with"
+    )
 
     def reset(self) -> None:
         super().reset()
         self._writers: list[StreamWriter] = []
+        self._clock: PeerClock | None = None
         self._position: int | None = None
-        self.sent = 0
+        self._told: set[str] = set()
+        self.sent, self._writing = 0, False
 
     def start(self) -> None:
         self._writers = [
             self._keep(StreamWriter(endpoint, self.pattern, self.tags, self.timeout_s))
             for endpoint in _split(self.endpoints)
         ]
+        if self.uplink:
+            readers = [
+                self._keep(StreamReader(where, "reqrep", False, 1, None)) for where in _split(self.uplink)
+            ]
+            self._clock = PeerClock(readers)
+            self._stack.callback(self._clock.close)
 
     def work(self, frame: Frame) -> None:
         assert self._writers, "start() comes before work()"
@@ -218,9 +242,23 @@ class SampleSink(_SampleLinks, Sink):
         position = frame.meta.get("first_sample", self._position or 0)
         position = whole_number("first_sample", position, self._position or 0, 2**64 - 1 - len(samples))
         tags = _tags(frame.meta.get("tags", ()) if self.tags else (), sockets, position, len(samples))
+        self._writing = True
         if self._position is not None and position > self._position:
             self._fill(self._position, position)
         self._write(position, samples, tags)
+        self._writing = False
+        if self._writers[0].fixed_point:
+            self._warn_of_losses(samples)
+
+    def _warn_of_losses(self, samples: np.ndarray) -> None:
+        """Say once what OAI and OCUDU would do to the samples without a word to us."""
+        warn, asks = self._writers[0].log.report, "the receiver asks as OAI and OCUDU do"
+        if "range" not in self._told and (peak := max(abs(samples.real).max(), abs(samples.imag).max())) > 1:
+            self._told.add("range")
+            warn(f"samples reach {peak:.3g}, but {asks}, whose 16 bits end at 1; lower the gain")
+        if "pace" not in self._told and not self._clock and self.sent > _RING:
+            self._told.add("pace")
+            warn(f"{asks}; OAI drops what it cannot keep up with, unless `uplink` paces the stream")
 
     def _fill(self, start: int, stop: int) -> None:
         if stop - start > _MAX_FILL:
@@ -232,17 +270,29 @@ class SampleSink(_SampleLinks, Sink):
 
     def _write(self, position: int, samples: np.ndarray, tags: list[list[Tag]]) -> None:
         parts = zip(np.hsplit(samples, len(self._writers)), tags, strict=True)
-        write_all(self._writers, [Chunk(position, *part) for part in parts])
-        self._position, self.sent = position + len(samples), self.sent + len(samples)
+        chunks, stop = [Chunk(position, *part) for part in parts], position + len(samples)
+        for start in range(position, stop, step := LEAD if self._clock else len(samples)):
+            if self._clock:
+                self._clock.wait(self.sent - LEAD, self._writers[0])
+            self._position = min(start + step, stop)
+            write_all(self._writers, [chunk.between(start, self._position) for chunk in chunks])
+            self.sent += self._position - start
 
     def flush(self) -> Iterable[Frame]:
         for writer in self._writers:
             writer.flush()
+        if self._clock:
+            self._clock.finish(self._writers[0])
         return ()
+
+    def cut_short(self, reason: str, waiting: int) -> None:
+        if self._writers and (unsent := waiting + self._writing):
+            link = self._writers[0]
+            link.log.report(f"stopped after sending {link.sent} samples; {unsent} frames were not sent whole")
 
     def stop(self) -> None:
         super().stop()
-        self._writers = []
+        self._writers, self._clock = [], None
 
 
 def _tags(given: Any, sockets: int, start: int, count: int) -> list[list[Tag]]:

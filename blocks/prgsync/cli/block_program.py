@@ -36,9 +36,8 @@ def run(args: argparse.Namespace) -> int:
     block = cls(**block_values(cls, flags))
     chain, timeout_s = [block], flags.link_timeout_s or None
     if flags.input:
-        chain.insert(
-            0, ZmqSource(**link_values(flags, "input"), frames=flags.input_frames, timeout_s=timeout_s)
-        )
+        counts = {"frames": flags.input_frames, "senders": flags.input_senders}
+        chain.insert(0, ZmqSource(**link_values(flags, "input"), **counts, timeout_s=timeout_s))
     if flags.output:
         chain.append(ZmqSink(**link_values(flags, "output"), peers=flags.output_peers, timeout_s=timeout_s))
     graph = Flowgraph().connect(*chain)
@@ -59,6 +58,7 @@ def _parser(args: argparse.Namespace, cls: type[BlockBase]) -> argparse.Argument
     )
     links = add_link_arguments(parser, required=False)
     links.add_argument("--input-frames", type=int, metavar="N", help="stop after N frames, with no end frame")
+    links.add_argument("--input-senders", type=int, default=1, metavar="N", help="wait for N streams")
     links.add_argument("--output-peers", type=int, default=0, metavar="N", help="first wait for N receivers")
     links.add_argument(
         "--link-timeout-s",

@@ -5,18 +5,11 @@ import contextlib
 import logging
 import warnings
 
-import numpy as np
-
 from prgsync.blas import one_blas_thread
-from prgsync.channels import PaperChannel
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
-from prgsync.errors import ModelWarning
+from prgsync.errors import LinkError, ModelWarning
 from prgsync.frame import Frame
-from prgsync.nr.dmrs import dmrs_grid
-from prgsync.nr.numerology import SYMBOLS
-from prgsync.nr.pdsch import Pdsch
-from prgsync.sources import PaperSource
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.transport import Receiver, Sender
 from prgsync.wire.transport.relay import relay_stream
@@ -28,7 +21,9 @@ log = logging.getLogger("prgsync")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     links = add_link_arguments(parser, required=True)
-    links.add_argument("--once", action="store_true", help="exit after the first stream's end frame")
+    links.add_argument(
+        "--once", action="store_true", help="exit once the senders of the first stream have ended"
+    )
     add_block_arguments(parser, Synchronizer, _SKIP)
 
 
@@ -36,26 +31,18 @@ def run(args: argparse.Namespace) -> int:
     inlet, outlet = link_values(args, "input"), link_values(args, "output")
     block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
 
-    with contextlib.suppress(KeyboardInterrupt), Sender(**outlet) as sender, one_blas_thread:
-        _warm_up(block.method)
-        with Receiver(**inlet) as receiver:
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Sender(**outlet) as sender,
+        Receiver(**inlet) as receiver,
+        one_blas_thread,
+    ):
+        try:
             log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
-            try:
-                _serve(block, receiver, sender, args.once)
-            except KeyboardInterrupt:
-                log.info("stopped, with %d frames of the open stream answered", receiver.received)
+            _serve(block, receiver, sender, args.once)
+        except KeyboardInterrupt:
+            log.info("stopped, with %d frames of the open stream answered", receiver.received)
     return 0
-
-
-def _warm_up(method: str) -> None:
-    """Load or compile the kernels before taking frames, so that no share of a stream waits for them."""
-    pdsch = Pdsch(n_rb=8, layers=4)
-    noise = 0.1 * np.random.default_rng(0).standard_normal((SYMBOLS, pdsch.subcarriers, pdsch.layers))
-    grids = map(PaperChannel().work, PaperSource(frames=3).work())
-    block = Synchronizer(method)
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        for frame in *grids, Frame(dmrs_grid(pdsch) + noise, pdsch=pdsch):
-            block.work(frame)
 
 
 def _serve(block: Synchronizer, receiver: Receiver, sender: Sender, once: bool) -> None:
@@ -71,8 +58,12 @@ def _serve(block: Synchronizer, receiver: Receiver, sender: Sender, once: bool) 
 
     while True:
         block.reset()
-        count = relay_stream(receiver, sender, answer)
+        count = relay_stream(receiver, sender, answer, last=once)
         log.info("answered %d of a stream of %d frames", receiver.received, count)
+        for abort in receiver.roster.aborts:
+            if once:
+                raise LinkError(f"{receiver.address}: {abort}")
+            receiver.log.report(str(abort))
         if once:
             return
         receiver.renew()

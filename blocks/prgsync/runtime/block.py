@@ -3,7 +3,7 @@
 import copy
 import inspect
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 from prgsync.errors import InputError
@@ -93,6 +93,9 @@ class Block(BlockBase):
         """The frames still held when the input has ended."""
         return ()
 
+    def cut_short(self, reason: str, waiting: int) -> None:
+        """Runs before `stop` if the input did not reach its end. `waiting` frames stay in its queue."""
+
 
 class Sink(Block):
     """A block with no output."""
@@ -106,7 +109,7 @@ class Source(BlockBase):
         raise NotImplementedError(f"{type(self).__name__} has no work method")
 
 
-def as_frames(result: Any) -> Iterator[Frame]:
+def as_frames(result: Any) -> Generator[Frame, None, None]:
     """What `work` or `flush` returned, frame by frame."""
     if result is None:
         return

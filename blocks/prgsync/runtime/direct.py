@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
+from functools import partial
 from queue import SimpleQueue
 
 from prgsync.frame import Frame
 from prgsync.runtime.parcel import detach
-from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage
+from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage, reason_of
 
 
 class DirectRun:
@@ -32,7 +33,7 @@ class DirectRun:
             with ExitStack() as undo:
                 for node in self._nodes:
                     for stage in node.stages:
-                        undo.callback(stage.stop)
+                        undo.push(partial(self._stop, stage))
                         stage.start()
                     if len(node.stages) > 1:
                         self._pools[node] = _Pool(self, node)
@@ -77,6 +78,9 @@ class DirectRun:
         if self._monitor:
             with self._lock:
                 self._monitor(stage.origin, stage.figures())
+
+    def _stop(self, stage: Stage, _: object, error: BaseException | None, __: object) -> None:
+        stage.stop(reason_of(self._errors[0] if self._errors else error))
 
     def _drive(self, root: Node) -> None:
         if self._halted.is_set():

@@ -146,6 +146,9 @@ class Flowgraph:
             nodes[block] = Node(_stages(block, label))
         for block, node in nodes.items():
             node.children = [nodes[other] for other in self.downstream(block)]
+            for child in node.children:
+                if len(child.stages) == 1:
+                    child.stages[0].feeders = [stage.made for stage in node.stages]
         roots = [node for block, node in nodes.items() if isinstance(block, Source)]
         fed = {node for root in roots for node in root.walk()}
         for node in nodes.values():

@@ -3,18 +3,27 @@
 import sysconfig
 import traceback
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from prgsync.errors import BlockError, PrgsyncError
 from prgsync.frame import Frame
-from prgsync.runtime.block import BlockBase, as_frames
+from prgsync.runtime.block import Block, BlockBase, as_frames
 
 GRACE_S = 1.0
 """How long a run that is cut short waits for a block to return from `work`."""
 
+STOPPED = "the run was stopped"
+
 Monitor = Callable[[BlockBase, dict[str, float]], None]
+
+
+@dataclass(eq=False)
+class Count:
+    """A number of frames that one stage keeps and others read."""
+
+    frames: int = 0
 
 
 @dataclass(eq=False)
@@ -25,12 +34,19 @@ class Stage:
         block: the instance that does the work.
         origin: the instance that the caller connected; the same, except for further workers.
         label: the name in messages.
+        feeders: the counts of the frames that each worker of the block before has made.
+        parting: whether the block is being told that its input was cut short.
     """
 
     block: BlockBase
     origin: BlockBase
     label: str
     running: bool = False
+    parting: bool = False
+    made: Count = field(default_factory=Count)
+    feeders: list[Count] = field(default_factory=list)
+    _taken: int = 0
+    _flushed: bool = False
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -42,15 +58,22 @@ class Stage:
 
     def start(self) -> None:
         """Start the block. `stop` is due even if this fails."""
-        self.running = True
+        self.running, self._taken, self._flushed = True, 0, False
         with self.blamed():
             self.block.start()
 
-    def stop(self) -> None:
-        """Stop the block, if it was started."""
-        if self.running:
-            self.running = False
-            with self.blamed():
+    def stop(self, reason: str = STOPPED) -> None:
+        """Stop the block, if it was started. One whose input has not ended first hears the `reason`."""
+        if not self.running:
+            return
+        self.running = False
+        with self.blamed():
+            try:
+                if isinstance(self.block, Block) and not self._flushed:
+                    self.parting = True
+                    waiting = sum(count.frames for count in self.feeders) - self._taken
+                    self.block.cut_short(reason, max(waiting, 0))  # other processes' frames are not counted
+            finally:
                 self.block.stop()
 
     def interrupt(self) -> None:
@@ -63,7 +86,12 @@ class Stage:
         with self.blamed():
             if self.block is not self.origin:
                 self._follow_live_parameters()
-            yield from as_frames(getattr(self.block, method)(*frame))
+            self._taken += len(frame)
+            with closing(as_frames(getattr(self.block, method)(*frame))) as results:
+                for result in results:
+                    self.made.frames += 1
+                    yield result
+            self._flushed = method == "flush"
 
     def figures(self) -> dict[str, float]:
         """A probe's figures for its latest frame; empty for other blocks."""
@@ -88,6 +116,11 @@ class Node:
         yield self
         for child in self.children:
             yield from child.walk()
+
+
+def reason_of(error: BaseException | None) -> str:
+    """Why a run ended early, for the blocks whose input was cut short."""
+    return describe(error) if isinstance(error, Exception) else STOPPED
 
 
 def describe(error: BaseException) -> str:

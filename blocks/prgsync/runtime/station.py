@@ -1,6 +1,7 @@
 """A block between ZeroMQ sockets: what one thread or process of a flowgraph does.
 
-Each link is a PUSH/PULL pair that carries frames as parcels, and one-byte marks between them.
+Each link is a PUSH/PULL pair that carries frames as parcels, and one-byte marks between them. The
+mark of a fault is followed by its text.
 """
 
 import threading
@@ -14,7 +15,7 @@ import zmq
 
 from prgsync.frame import Frame
 from prgsync.runtime import parcel
-from prgsync.runtime.stage import Stage
+from prgsync.runtime.stage import STOPPED, Stage, reason_of
 
 QUEUE_FRAMES = 2
 """The high-water mark at each end of a link."""
@@ -52,13 +53,15 @@ class Host:
         self.context = zmq.Context()
         self.started, self.halted = threading.Event(), threading.Event()
         self.sockets_opening = threading.Lock()
+        self.reason = STOPPED
 
     def go(self) -> None:
         """Let the sources begin."""
         self.started.set()
 
-    def halt(self, stations: Iterable[Station]) -> threading.Thread:
+    def halt(self, stations: Iterable[Station], reason: str = STOPPED) -> threading.Thread:
         """Wake every station. The thread that is returned ends when all have closed their sockets."""
+        self.reason = reason
         with self.sockets_opening:
             self.halted.set()
         self.started.set()
@@ -90,17 +93,27 @@ class _Shift:
         self._inputs: list[zmq.Socket] = []
         self._outputs: list[zmq.Socket] = []
         self._dealers: list[Iterator[zmq.Socket]] = []
+        self._fault: str | None = None
 
     def run(self) -> None:
         try:
             whole = self._attempt(self._work)
-            whole &= self._attempt(self._stage.stop)
-            self._attempt(lambda: self._mark(_END if whole else _ABORT))
+            whole &= self._attempt(self._stop)
+            self._attempt(
+                lambda: self._mark(_END if whole else _ABORT + self._reason.encode(errors="replace"))
+            )
             self._host.report(self._station, "done", None)
             self._host.halted.wait()  # closing earlier could drop frames that are still on their way
         finally:
             for socket in self._sockets:
                 socket.close()
+
+    @property
+    def _reason(self) -> str:
+        return self._fault or self._host.reason
+
+    def _stop(self) -> None:
+        self._stage.stop(self._reason)
 
     def _attempt(self, action: Callable[[], None]) -> bool:
         try:
@@ -108,7 +121,8 @@ class _Shift:
         except (_Halted, _Aborted, zmq.ContextTerminated):
             return False
         except BaseException as error:
-            if not self._host.halted.is_set() or action == self._stage.stop:
+            if not self._host.halted.is_set() or action == self._stop:
+                self._fault = self._fault or reason_of(error)
                 self._host.report(self._station, "failed", error)
             return False
         return True
@@ -169,6 +183,7 @@ class _Shift:
             elif parts[0].bytes == _END:
                 waiting.pop(0)
             else:
+                self._fault = parts[0].bytes[len(_ABORT) :].decode()
                 raise _Aborted
 
     def _send(self, frames: Iterable[Frame]) -> None:

@@ -13,11 +13,12 @@ from typing import Any
 
 from prgsync.runtime.block import Block, Sink
 from prgsync.runtime.processes import Child
-from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage
+from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage, reason_of
 from prgsync.runtime.station import Host, Station
 
 DRAIN_S = 5.0
-"""How long the blocks after a failed one may take for the frames that it had already sent."""
+"""How long the blocks after a failed one may take for the frames that it had already sent, and a
+block whose input was cut short for passing that on."""
 
 log = logging.getLogger("prgsync")
 
@@ -114,8 +115,11 @@ class SocketRun:
             for child in self._children.values():
                 child.halt()
             if self._host:
-                closer = self._host.halt([s for s in self._stations if s not in self._children])
+                ours = [station for station in self._stations if station not in self._children]
+                closer = self._host.halt(ours, reason_of(self._errors[0] if self._errors else None))
                 for _ in self._follow(set(self._stations), GRACE_S):
+                    pass
+                for _ in self._follow({station for station in ours if station.stage.parting}, DRAIN_S):
                     pass
                 late = [station.stage.label for station in self._stations if station not in self._done]
                 if late:

@@ -5,7 +5,10 @@ when the peer closes, and a second peer is an error, since nobody knows what was
 """
 
 import struct
+import threading
+import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +18,19 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError, LinkError
 from prgsync.wire.limits import MAX_MESSAGE_BYTES
 from prgsync.wire.tags import Tag, has_header, read_header, write_header
-from prgsync.wire.transport import PATTERNS, Link
+from prgsync.wire.transport import PATTERNS, Interrupted, Link
 
 MAX_CHUNK = 2**18
 """Items in a message or a frame that we make. OAI cuts off a message after 300,000."""
 
+LEAD = 2**17
+"""Samples by which we run ahead of a peer: over 1 ms at 122.88 MHz, and within its buffer."""
+
 _PDU = b"\x07\x09\x07\x02"  # How a frame begins: a pair, a dict cell, its pair, a symbol.
 _RETRY_S = 0.02
+_PACE_S = 0.002  # between looks at the peer's clock
+_QUIET_S = 0.2  # a peer that sends nothing for this long has used up its samples
+_AHEAD = 2**20  # a peer transmits up to 8 ms ahead of what it has received, here at 122.88 MHz
 
 
 class Chunk(NamedTuple):
@@ -59,7 +68,7 @@ class StreamReader(Link):
 
     def _ask(self) -> None:
         if self._must_ask:
-            self._must_ask = not self.post(b"", b"\0", vital=False)
+            self._must_ask = not self.post(b"", b"\xff", vital=False)
 
     def _arrived(self) -> bool:
         self._ask()
@@ -154,11 +163,13 @@ class StreamWriter(Link):
 
     Attributes:
         sent: items sent.
+        fixed_point: whether the receiver asks as OAI, srsRAN Project and OCUDU do, with one zero byte.
     """
 
     def __init__(self, endpoint: str, pattern: str, tags: bool, timeout_s: float | None) -> None:
         super().__init__(endpoint, PATTERNS[pattern][0], bind=True, timeout_s=timeout_s)
         self.sent, self._pattern, self._tags, self._subscribed = 0, pattern, tags, False
+        self.fixed_point = False
         if pattern == "pubsub":
             self.socket.set(zmq.XPUB_NODROP, 1)
 
@@ -169,6 +180,7 @@ class StreamWriter(Link):
         if self._pattern == "reqrep":
             self.wait(lambda: self._attended() and self.readable(), what, zmq.POLLIN)
             request = self.receive()[-1]
+            self.fixed_point = request == b"\0"
             if len(request) == 4:  # GNU Radio's limit; srsRAN and OAI send one byte of no meaning.
                 count = min(count, struct.unpack("=I", request)[0] or count)
         part = chunk.between(chunk.position, min(chunk.end, chunk.position + count))
@@ -200,6 +212,59 @@ class StreamWriter(Link):
         if self._subscribed and self.deserted:
             self.log.warn(f"every subscriber has left, so samples from {self.sent} on are dropped")
         return self._subscribed
+
+
+class PeerClock:
+    """Reads and discards what a radio transmits, which tells how far it has come.
+
+    srsRAN, OCUDU and OAI pad their transmit stream up to the end of each block before they read that
+    block. So the stream stands still when they do, and never falls behind what they wait for.
+    """
+
+    def __init__(self, readers: Sequence[StreamReader]) -> None:
+        self._readers, self._heard = readers, [0] * len(readers)
+        self._fault: LinkError | None = None
+        self._threads = [
+            threading.Thread(target=self._listen, args=(n,), daemon=True) for n in range(len(readers))
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def _listen(self, number: int) -> None:
+        reader = self._readers[number]
+        try:
+            while chunk := reader.read():
+                self._heard[number] = chunk.end
+        except Interrupted:
+            pass
+        except LinkError as error:
+            self._fault = error
+
+    def _reached(self, position: int, writer: StreamWriter) -> bool:
+        if self._fault:
+            raise self._fault
+        return min(self._heard) >= position or bool(writer.departures)
+
+    def wait(self, position: int, writer: StreamWriter) -> None:
+        """Wait, under the timeout of `writer`, until the peer has transmitted `position` samples or left."""
+        while not self._reached(position, writer):
+            heard, number = min((count, number) for number, count in enumerate(self._heard))
+            what = f"the receiver to transmit sample {heard} on {self._readers[number].address}"
+            writer.wait(partial(self._reached, heard + 1, writer), what, tick_s=_PACE_S)
+
+    def finish(self, writer: StreamWriter) -> None:
+        """Keep reading until the peer has worked through all that `writer` sent."""
+        self.wait(writer.sent, writer)
+        while not self._reached(writer.sent + _AHEAD, writer):
+            moved = partial(self._reached, min(self._heard) + 1, writer)
+            if not writer.wait(moved, "the receiver", until=time.monotonic() + _QUIET_S, tick_s=_PACE_S):
+                return
+
+    def close(self) -> None:
+        """End the threads, before their sockets are closed."""
+        for reader, thread in zip(self._readers, self._threads, strict=True):
+            reader.interrupt()
+            thread.join()
 
 
 def write_all(writers: Sequence[StreamWriter], chunks: Sequence[Chunk]) -> None:

@@ -1,6 +1,7 @@
 import os
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from linked import ANY_PORT, PATIENCE_S, Program, background, bare, frame, free_
 from prgsync import InputError, LinkError
 from prgsync.wire import codec, limits
 from prgsync.wire.transport import PATTERNS, Endpoint, Interrupted, Receiver, Sender, parse_endpoint
+from prgsync.wire.transport.link import QUEUE
 
 WAIT = {"timeout_s": PATIENCE_S}
 GRID = frame().samples
@@ -109,7 +111,7 @@ def test_a_slow_receiver_gets_the_tail_of_a_sender_that_exits(address):
 
 
 def test_closing_without_an_end_still_delivers(address, monkeypatch):
-    monkeypatch.setattr("prgsync.wire.transport.frame_sender._PARTING_S", PATIENCE_S)
+    monkeypatch.setattr("prgsync.wire.transport.frame_sender.PARTING_S", PATIENCE_S)
     with bare(zmq.PULL, address, bind=False) as (pull, _):
         with Sender(address, **WAIT) as sender:
             for seq in range(3):
@@ -134,6 +136,19 @@ def test_a_sender_is_held_back_by_a_receiver_that_does_not_read(address):
             for seq in range(100):
                 sender.put(frame(seq, (14, 3000, 2, 2)))
         assert sender.sent < 40
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the kernel's buffer sizes")
+def test_a_receiver_holds_no_more_than_the_queues_and_the_kernels_buffers():
+    buffers = sum(int(Path(f"/proc/sys/net/ipv4/tcp_{side}mem").read_text().split()[2]) for side in "rw")
+    item = frame(0, (14, 576, 2, 1))
+    with Sender(ANY_PORT, **WAIT) as sender, Receiver(sender.address):
+        sender.put(item)
+        sender.timeout_s = 0.2
+        with pytest.raises(LinkError, match="silent"):
+            while True:
+                sender.put(item)
+        assert sender.sent <= 2 * (QUEUE + 1) + buffers / item.samples.nbytes
 
 
 def test_a_subscriber_that_falls_behind_counts_its_gaps(caplog):
@@ -219,7 +234,7 @@ def test_a_killed_sender_is_named_and_a_restarted_one_carries_on(address, patter
         receiver.timeout_s = PATIENCE_S
         with Program("-c", SENDER, address, pattern, 2, "end"):
             assert numbers(frames) == [0, 1]
-    assert receiver.received == 5 and f"{address}: a new sender began after 3 frames" in caplog.text
+    assert receiver.received == 5 and f"{address}: a sender gave 3 frames and no end frame" in caplog.text
     assert "dropped the connection" not in caplog.text
 
 

@@ -18,7 +18,7 @@ from prgsync.frame import Frame
 from prgsync.runtime.block import Block, BlockBase, Sink, Source
 from prgsync.runtime.stage import Stage, describe
 from prgsync.storage.outputs import check_output
-from prgsync.wire.codec import End
+from prgsync.wire.codec import Abort, End, pack
 
 _BEGIN, _FEEDER_DONE = pmt.intern("prgsync begin"), pmt.intern("prgsync feeder done")
 
@@ -46,6 +46,7 @@ class Adapter(gr.basic_block):
         self.block, self.inbox, self.ended = block, Inbox(block.name), False
         self._graph, self._stage, self._print_summary = graph, Stage(block, block, block.name), print_summary
         self._producer: threading.Thread | None = None
+        self._sent = 0
         if "workers" in block.params and vars(block)["workers"] != 1:
             log.warning("%s: workers has no effect in GNU Radio, which gives a block one thread", block.name)
         self.set_msg_handler(SYSTEM, self._on_system)
@@ -74,13 +75,12 @@ class Adapter(gr.basic_block):
     def start(self) -> bool:
         """Called by the scheduler. An exception here would hang it, so the block starts on a message."""
         graph = self._graph
-        graph.halted.clear()
+        self._downstream: list[Edge] = graph.enter(self)
         feeders, origins = graph.feeders(self), graph.origins(self)
         remote = any(is_zeromq(block, "source") for block in origins)
         self.inbox = Inbox(self.block.name, len(feeders) or 1, bool(feeders) and not origins, remote)
         self.ended = self._begun = self._enough = False
         self._sent = 0
-        self._downstream: list[Edge] = graph.reach(graph.subscribers(self))
         self._post(SYSTEM, _BEGIN)
         return True
 
@@ -92,15 +92,28 @@ class Adapter(gr.basic_block):
             self._producer.join()
         self.inbox.report()
         with self._guarded(always=True):
-            self._stage.stop()
+            self._stage.stop(self._graph.reason)
             if self._print_summary and self._begun and (summary := getattr(self.block, "summary", None)):
                 figures = "".join(f" {key}={value:.5g}" for key, value in summary().items())
                 sys.stdout.write(f"{self.block.name}: frames={self.inbox.handled}{figures}\n")
+        self._graph.leave(self)
         return True
 
     def interrupt(self) -> None:
         """Wake the block if it waits."""
         self._stage.interrupt()
+
+    def announce(self, reason: str) -> bool:
+        """Tell the stock ZeroMQ sinks after it why the run ends early. Returns whether there were any."""
+        if self.ended or isinstance(self.block, Sink):
+            return False
+        edges = [edge for edge in self._graph.subscribers(self, OUT) if self._leads_out(edge)]
+        for block, port in edges:
+            block._post(port, pmt.deserialize_str(pack(Abort(self._sent, reason))))
+        return bool(edges)
+
+    def _leads_out(self, edge: Edge) -> bool:
+        return any(is_zeromq(block, "sink") for block, _ in self._graph.reach([edge]))
 
     @contextmanager
     def _guarded(self, always: bool = False) -> Iterator[None]:
@@ -187,7 +200,7 @@ class Adapter(gr.basic_block):
         if graph.halted.is_set():
             return
         for block, port in graph.subscribers(self, OUT):
-            if block in graph.adapters or any(is_zeromq(b, "sink") for b, _ in graph.reach([(block, port)])):
+            if block in graph.adapters or self._leads_out((block, port)):
                 block._post(port, to_pmt(End(self._sent)))
         self.ended = True
         graph.release(self)

@@ -1,8 +1,8 @@
 """What the adapters of one top block share: who feeds whom, pacing, and how the run ends.
 
 GNU Radio's message queues have no bound, its "done" travels only downstream and ends a block at the first
-of several feeders, and a failed handler ends one thread alone. A block cannot see its neighbours or stop
-the run, so `Graph` puts itself in front of the top block's `msg_connect`, `stop`, `lock` and `wait`.
+of several feeders, and a failed handler ends one thread alone. A block cannot find its neighbours or raise
+from the run, so `Graph` puts itself in front of the top block's `msg_connect` and `wait`.
 """
 
 import logging
@@ -10,16 +10,15 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import pmt
 from gnuradio import gr
 
 from prgsync.bridges.gnuradio.messages import DONE, IN, SYSTEM
+from prgsync.bridges.gnuradio.sentinels import EndWatcher, StopWatcher, discard, output_ports
 from prgsync.errors import BlockError, InputError
-
-if TYPE_CHECKING:
-    from prgsync.bridges.gnuradio.adapter import Adapter
+from prgsync.runtime.stage import STOPPED
 
 QUEUE_FRAMES = 4
 """An adapter publishes only while every queue after it is shorter than this."""
@@ -33,26 +32,41 @@ Edge = tuple[Any, Any]
 """A block and one of its input ports."""
 
 
+class Member(Protocol):
+    """What a graph needs of an adapter, besides the methods of a GNU Radio block."""
+
+    block: Any
+    ended: bool
+
+    def interrupt(self) -> None:
+        """Wake the block if it waits."""
+
+    def announce(self, reason: str) -> bool:
+        """Tell the stock ZeroMQ sinks after it why the run ends early. Returns whether there were any."""
+
+
 class Graph:
     """The message blocks of one top block.
 
     Attributes:
         adapters: ours. Holding them here keeps them alive; GNU Radio crashes on a collected Python block.
         halted: set when the run is cut short.
+        reason: why it was.
         windowed: whether the top block is a Qt window, where an exception would abort the process.
     """
 
     def __init__(self, top: Any) -> None:
-        self.adapters: list[Adapter] = []
-        self.halted = threading.Event()
+        self.adapters: list[Member] = []
+        self.halted, self.reason = threading.Event(), STOPPED
         self.windowed = hasattr(type(top), "closeEvent")
         self._blocks: dict[int, Any] = {}
         self._failures: list[tuple[BlockError, threading.Thread]] = []
-        self._stop = top.stop
+        self._running: set[int] = set()
+        self._watchers: dict[int, EndWatcher] = {}
+        self._lock, self._stop, self._untidy = threading.Lock(), top.stop, False
+        self._stop_watcher = StopWatcher(top, lambda: not self._running, self.halt)
         top.msg_connect = partial(self._connect, top.msg_connect)
-        top.stop = partial(self._halt_before, top.stop)
-        top.lock = partial(self._halt_before, top.lock)
-        top.wait = partial(self._wait, top, top.wait)
+        top.wait = partial(self._wait, top.wait)
 
     @classmethod
     def of(cls, top: Any) -> Self:
@@ -66,19 +80,47 @@ class Graph:
             top._prgsync_graph = cls(top)
         return top._prgsync_graph
 
-    def add(self, adapter: "Adapter") -> None:
+    def add(self, adapter: Member) -> None:
         """Take in an adapter."""
         self.adapters.append(adapter)
         self._blocks[id(adapter)] = adapter
 
+    def enter(self, adapter: Member) -> list[Edge]:
+        """Note that an adapter starts, as all do before any block works. Returns the inputs that pace it."""
+        with self._lock:
+            if not self._running:
+                if self._untidy:  # `unlock` starts a run without a `wait` for the last
+                    self._tidy()
+                self.halted.clear()
+                self.reason, self._untidy = STOPPED, True
+            self._running.add(id(adapter))
+            edges = self.reach(self.subscribers(adapter))
+            for block, _ in edges:
+                if id(block) not in self._watchers:
+                    self._watchers[id(block)] = EndWatcher(block)
+        return edges
+
+    def leave(self, adapter: Member) -> None:
+        """Note that an adapter has stopped."""
+        self._running.discard(id(adapter))
+        self._stop_watcher.wake()
+
+    def _tidy(self) -> None:
+        """Remove what a run has left behind, which would end the next."""
+        self._untidy = False
+        while self._watchers:
+            self._watchers.popitem()[1].close()
+        for block in self._blocks.values():
+            if hasattr(block, "finished"):
+                discard(block, SYSTEM)
+            if block in self.adapters and block.has_msg_port(IN):
+                discard(block, IN)
+
     def subscribers(self, block: Any, port: Any = None) -> list[Edge]:
         """The inputs that one output of `block` feeds, or that all of them do."""
         by_alias = {other.alias(): other for other in self._blocks.values()}
-        ports = block.message_ports_out()
         edges = []
-        for output in (
-            [pmt.vector_ref(ports, n) for n in range(pmt.length(ports))] if port is None else [port]
-        ):
+        for output in output_ports(block) if port is None else [port]:
             targets = block.message_subscribers(output)
             for target in (pmt.nth(n, targets) for n in range(pmt.length(targets))):
                 if other := by_alias.get(pmt.symbol_to_string(pmt.car(target))):
@@ -98,7 +140,7 @@ class Graph:
                 found += self.subscribers(block)
         return found
 
-    def origins(self, adapter: "Adapter") -> list[Any]:
+    def origins(self, adapter: Member) -> list[Any]:
         """The foreign blocks from which messages come to `adapter`."""
         foreign = [block for block in self._blocks.values() if block not in self.adapters]
         return [one for one in foreign if any(b is adapter for b, _ in self.reach(self.subscribers(one)))]
@@ -118,8 +160,8 @@ class Graph:
 
     def _wait_for_queue(self, block: Any, port: Any, below: int) -> None:
         def ready() -> bool:
-            if _has_ended(block):  # its queue would only grow
-                _empty(block, port)
+            if self._watchers[id(block)].ended:  # its queue would only grow
+                discard(block, port)
             return block.nmsgs(port) < below
 
         deadline = time.monotonic() + PATIENCE_S
@@ -130,7 +172,7 @@ class Graph:
                 )
             self.wait_until(ready)
 
-    def release(self, adapter: "Adapter") -> None:
+    def release(self, adapter: Member) -> None:
         """Return once the "done" of an adapter that has ended can cut no other block's input short.
 
         After the last adapter, the foreign sources are ended too: nobody reads them any more.
@@ -155,9 +197,14 @@ class Graph:
 
     def fail(self, error: BlockError) -> None:
         """Stop the run, and keep the fault for `wait`."""
+        if first := not self.halted.is_set():
+            self.reason = str(error)
         self.halt()
         log.error("%s", error)
-        stopper = threading.Thread(target=self._stop)  # `stop` blocks while the top block is starting
+        told = [adapter.announce(self.reason) for adapter in self.adapters if first]
+        stopper = threading.Timer(
+            LINGER_S * any(told), self._stop
+        )  # `stop` blocks while the top block starts
         self._failures.append((error, stopper))
         stopper.start()
 
@@ -166,43 +213,17 @@ class Graph:
         for block in (ends[0][0], ends[1][0]) if len(ends) == 2 else ends[::2]:
             self._blocks[id(block)] = block
 
-    def _halt_before(self, action: Callable[[], None]) -> None:
-        self.halt()
-        action()
-
-    def _wait(self, top: Any, wait: Callable[[], None]) -> None:
-        handle_sigint, top.handle_sigint = top.handle_sigint, False  # its own handling would not halt
-        try:
-            wait()
-        except KeyboardInterrupt:
-            if not handle_sigint:
-                raise
-            top.stop()
-            wait()
-        finally:
-            top.handle_sigint = handle_sigint
+    def _wait(self, wait: Callable[[], None]) -> None:
+        wait()
         if any(is_zeromq(block, "sink") for block in self._blocks.values()):
             self.halted.wait(LINGER_S)
         self.halted.set()
-        leftovers = [(block, SYSTEM) for block in self._blocks.values() if hasattr(block, "finished")]
-        for block, port in leftovers + [(one, IN) for one in self.adapters if one.has_msg_port(IN)]:
-            _empty(block, port)  # or they would end the next run
+        self._tidy()
         failures, self._failures = self._failures, []
         for _, stopper in failures:
             stopper.join()
         if failures and not self.windowed:
             raise failures[0][0]
-
-
-def _has_ended(block: Any) -> bool:
-    """A block with a stream output works on after "done", until its queue is empty."""
-    detail = block.detail()
-    return bool(detail.done() if detail.ninputs() or detail.noutputs() else block.finished())
-
-
-def _empty(block: Any, port: Any) -> None:
-    while block.nmsgs(port):
-        block.delete_head_nowait(port)
 
 
 def is_zeromq(block: Any, role: str) -> bool:

@@ -3,9 +3,9 @@
 from typing import Any
 
 from prgsync.bridges.gnuradio.messages import serialize
-from prgsync.errors import InputError
+from prgsync.errors import InputError, LinkError
 from prgsync.frame import Frame
-from prgsync.wire.codec import End, Refusal, unpack
+from prgsync.wire.codec import Abort, End, Refusal, unpack
 from prgsync.wire.transport.link_log import LinkLog
 
 BACKLOG_BYTES = 512 * 2**20
@@ -54,6 +54,8 @@ class Inbox:
             self.skipped += 1
             self._log.warn(f"skipped a message ({self.skipped} so far): {error}")
             return None
+        if isinstance(content, Abort):
+            raise LinkError(f"{self._received} frames received; {content}")
         if isinstance(content, End):
             self._ends += 1
             self._announced += content.count

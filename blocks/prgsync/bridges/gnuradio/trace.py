@@ -15,17 +15,22 @@ class Trace(gr.sync_block):
     """Turn one of a probe's figures into a float stream: for each frame, the latest `length` values.
 
     Connect the probe's port "figures" to "in". A length of 1 suits a Number Sink or a File Sink. More
-    values, oldest first and padded with the first, scroll through a Time Sink of as many points. The
+    values, oldest first and NaN before the first frame, scroll through a Time Sink of as many points. The
     Vector Sink is no use here: up to 3.10.12 at least, it draws the item after the one that it is given.
     """
 
     def __init__(self, top: Any, figure: str = "nmse_db", length: int = 1) -> None:
         self._graph, self._figure = Graph.of(top), figure
         self._length = whole_number("length", length, 1, 8192)
-        self._values: Any = None
+        self._values = np.empty(self._length, np.float32)
         super().__init__("trace", None, [np.float32])
         self.set_output_multiple(self._length)
         self.message_port_register_in(IN)  # no handler: `work` takes messages only as the stream has room
+
+    def start(self) -> bool:
+        """Called by the scheduler. Each run begins with an empty history."""
+        self._values[:] = np.nan
+        return True
 
     def work(self, input_items: Any, output_items: Any) -> int:
         """Called by the scheduler."""
@@ -36,8 +41,6 @@ class Trace(gr.sync_block):
                 found = ", ".join(figures) if isinstance(figures, dict) else "none: connect a probe's figures"
                 self._graph.fail(BlockError(f"trace: there is no figure {self._figure!r}; there are {found}"))
                 return -1
-            if self._values is None:
-                self._values = np.full(self._length, figures[self._figure], np.float32)
             window[:-1], window[-1] = self._values[1:], figures[self._figure]
             self._values[:] = window
         return windows.size

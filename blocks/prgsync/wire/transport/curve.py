@@ -2,16 +2,14 @@
 
 import os
 import struct
+import threading
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import zmq
 import zmq.utils.z85
 
 from prgsync.errors import InputError
-
-if TYPE_CHECKING:
-    from zmq.auth.thread import ThreadAuthenticator
 
 _DOMAIN = "prgsync"
 
@@ -35,10 +33,8 @@ def make_keys(name: str | os.PathLike[str]) -> tuple[Path, Path]:
     return paths
 
 
-def secure(
-    socket: zmq.Socket, bind: bool, key: str | None, allow: str | None
-) -> "ThreadAuthenticator | None":
-    """Turn on Curve before `socket` binds or connects. The caller stops any authenticator returned.
+def secure(socket: zmq.Socket, bind: bool, key: str | None, allow: str | None) -> threading.Thread | None:
+    """Turn on Curve before `socket` binds or connects. A thread checks keys until the context ends.
 
     Args:
         socket: a socket with a context of its own.
@@ -63,18 +59,23 @@ def secure(
     if not bind:
         socket.curve_serverkey = allowed.pop()
         return None
-    from zmq.auth.thread import ThreadAuthenticator  # loads asyncio
-
-    authenticator = ThreadAuthenticator(socket.context)
-    authenticator.start()
-    authenticator.configure_curve_callback(_DOMAIN, _Allowed(allowed))
+    handler = socket.context.socket(zmq.REP)
+    handler.linger = 0
+    handler.bind("inproc://zeromq.zap.01")
+    thread = threading.Thread(target=_authenticate, args=(handler, allowed), name="curve", daemon=True)
+    thread.start()
     socket.zap_domain, socket.curve_server = _DOMAIN.encode(), True
-    return authenticator
+    return thread
 
 
-class _Allowed(set[bytes]):
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self
+def _authenticate(handler: zmq.Socket, allowed: set[bytes]) -> None:
+    """Answer ZeroMQ's ZAP requests (RFC 27). pyzmq's own handler needs an event loop that Windows lacks."""
+    known = [[b"CURVE", zmq.utils.z85.decode(key)] for key in allowed]
+    with handler, suppress(zmq.ContextTerminated):
+        while True:
+            version, number, _domain, _address, _identity, *credentials = handler.recv_multipart()
+            status = b"200" if credentials in known else b"400"
+            handler.send_multipart([version, number, status, b"", b"", b""])
 
 
 def _need_curve() -> None:

@@ -10,16 +10,17 @@ import zmq
 from prgsync.errors import LinkError
 from prgsync.frame import Frame
 from prgsync.wire import codec
-from prgsync.wire.codec import End, Refusal, Stamp
-from prgsync.wire.transport.link import DEEP_QUEUE, PATTERNS, QUEUE, Interrupted, Link, queue_depth
+from prgsync.wire.codec import Abort, End, Refusal, Stamp
+from prgsync.wire.transport.link import DEEP_QUEUE, DIAL_S, PATTERNS, QUEUE, Interrupted, Link, queue_depth
 
 _SETTLE_S = 0.2
-_PARTING_S = 1.0
+PARTING_S = 3.0
+"""How long a stream that is cut short may take to hand over its queue and say why it ends."""
 _STRAGGLER_S = 10.0  # a subscriber that has stopped reading holds up the end no longer than this
 
 
 class Sender(Link):
-    """Sends one stream: `put` each frame, then `end`, then `close`. Binds by default.
+    """Sends one stream: `put` each frame, then `end` or `abort`, then `close`. Binds by default.
 
     Args:
         endpoint: `[@|>]ADDRESS`.
@@ -30,6 +31,7 @@ class Sender(Link):
 
     Attributes:
         sent: frames sent.
+        unsent: frames that it was given and could not send, once it is closed.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Sender(Link):
         )
         self.pattern, self.sent, self._stream = pattern, 0, secrets.randbits(63)
         self._awaited, self._departures_told, self._departures_settled = awaited, 0, 0
+        self.unsent, self._holding, self._ending, self._parted = 0, 0, False, False
         if pattern == "pubsub":
             self.socket.xpub_verbose = True
 
@@ -62,8 +65,9 @@ class Sender(Link):
     def put_message(self, data: bytearray) -> None:
         """Send an encoded frame. The link owns `data` from now on."""
         self._depth = self._depth or queue_depth(len(data))
+        self._holding, self._ending = 1, False
         self._offer(data, vital=True)
-        self.sent += 1
+        self._holding, self.sent = 0, self.sent + 1
         if self.departures > self._departures_told and self.pattern != "pubsub":
             self._departures_told = self.departures
             self.log.warn(f"a receiver left before frame {self.sent - 1}; any that it had not read are lost")
@@ -78,15 +82,57 @@ class Sender(Link):
             self.flush()  # a full queue would miss its turn
         for _ in range(max(self.peers, 1)):
             self._offer(data, vital=False)
+        self._ending = True
         self.flush()
 
+    def abort(self, reason: str, waiting: int = 0) -> None:
+        """Tell the peers, within `PARTING_S`, why the stream ends early. `waiting` more frames were due."""
+        self.unsent += waiting
+        data = codec.pack(
+            Abort(self.sent, reason, self.unsent + self._holding), Stamp(self._stream, self.sent)
+        )
+        until, self._parted = time.monotonic() + PARTING_S, True
+        self.part()
+        with contextlib.suppress(LinkError):
+            if not self._ending:  # or the end frame is on its way
+                self._post_last(data, until)
+            self.flush(until if self.peers else 0)
+
+    def _post_last(self, data: bytearray, until: float) -> None:
+        what = "a receiver to take the end of the stream"
+        # After a fault the receiver may be starting yet. Ctrl-C waits only for one that is dialling.
+        arrival = min(until, self.opened + DIAL_S) if self._interrupted else until
+        self.wait(lambda: self.peers or self.departures, what, until=arrival)
+        self._let_departed_go()
+        if self.pattern == "pubsub" or self.peers > 1:
+            self.flush(until - PARTING_S / 2)  # a full queue would miss it
+        for _ in range(min(self.peers, 1) if self.pattern == "pubsub" else self.peers):
+            if self.pattern != "reqrep":
+                self.wait(
+                    lambda: not self.peers or self.post(data, vital=False), what, zmq.POLLOUT, until=until
+                )
+            elif (
+                self.wait(lambda: self.readable() or not self.peers, what, zmq.POLLIN, until=until)
+                and self.peers
+            ):
+                self.read_parts()
+                self.post(data, vital=False)
+
     def close(self) -> None:
-        """Close. A stream that did not `end` gets a moment to deliver its frames, unless interrupted."""
+        """Close, and say what was not sent. Queued frames get `PARTING_S` to go out, unless interrupted."""
+        if self.socket.closed:
+            return
         try:
             with contextlib.suppress(LinkError):
-                if not self.socket.closed:
-                    self.flush(time.monotonic() + _PARTING_S)
+                if not self._parted:
+                    self.flush(time.monotonic() + PARTING_S)
         finally:
+            queued = self.queued
+            self.sent, self.unsent = self.sent - queued, self.unsent + self._holding + queued
+            if self.unsent:
+                self.log.report(
+                    f"stopped after sending {self.sent} frames; {self.unsent} frames were not sent"
+                )
             super().close()
 
     def _end_broadcast(self, data: bytearray) -> None:
@@ -94,11 +140,13 @@ class Sender(Link):
         try:
             self.flush()  # a full queue would drop the end frame
             self._offer(data, vital=False)
+            self._ending = True
             self.flush()
         except Interrupted:
             raise
         except LinkError as error:
             self.post(data, vital=False)
+            self._parted = True
             self.log.warn(f"not every subscriber got the end of the stream ({error})")
         finally:
             self.timeout_s = timeout_s

@@ -25,16 +25,18 @@ PATTERNS = {"pushpull": (zmq.PUSH, zmq.PULL), "pubsub": (zmq.XPUB, zmq.SUB), "re
 QUEUE = 8
 DEEP_QUEUE, _DEEP_QUEUE_BYTES = 1000, 64 * 2**20
 NOTICE_S = 5.0
-TIMEOUT_S = 300.0  # the blocks' default, which outlasts a slow peer's compilation of its kernels
+TIMEOUT_S = 60.0  # the blocks' default: time to start the other program by hand
+_RECONNECT_MS = 25, 400
+DIAL_S = 0.6  # by then a peer that was waiting for us to bind has connected: `_RECONNECT_MS` and a handshake
 _REDIAL_S = 1.0
 _FLUSH_TICK_S = 0.005
 _CURVE_OVERHEAD = 64
-_COMPILING = " (on its first run, prgsync compiles for a minute or more)"
 _OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _WATCHED = _OPENED | _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
 _WATCHED |= zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-_EVENTS, _IN, _OUT, _NOW = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.POLLOUT), int(zmq.NOBLOCK)
+_EVENTS, _IN, _OUT = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.POLLOUT)
+_NOW, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
 def queue_depth(size: int) -> int:
@@ -62,6 +64,7 @@ class Link:
         address: the address in use, with a wildcard port filled in.
         peers: peers connected now.
         departures: peers that have left.
+        opened: the `time.monotonic` value at which it bound or began to connect.
         log: for warnings that name the address.
     """
 
@@ -85,25 +88,29 @@ class Link:
         self._unsent: deque[tuple[zmq.MessageTracker, bool, Buffer]] = deque()
         self._spent: deque[Buffer] = deque(maxlen=QUEUE)
         self._redial_at = math.inf
-        self._mismatch = self._interrupted = False
+        self._mismatch = self._interrupted = self._parting = False
         with contextlib.ExitStack() as stack:
             self._wake, self._waker = (stack.enter_context(end) for end in socket.socketpair())
             self._open(stack, kind, queue, key, allow)
             self._attach(stack)
             self._stack = stack.pop_all()
+        self.opened = time.monotonic()
         if self.endpoint.bind and self.endpoint.exposed and not key:
             self.log.warn("open to other machines and not encrypted; `prgsync keys` makes keys for it")
 
     def _open(
         self, stack: contextlib.ExitStack, kind: int, queue: int, key: str | None, allow: str | None
     ) -> None:
-        context: Any = zmq.Context.instance() if self.inproc else stack.enter_context(zmq.Context())
+        after_context = stack.enter_context(contextlib.ExitStack())
+        context: Any = zmq.Context.instance() if self.inproc else zmq.Context()
+        if not self.inproc:
+            stack.callback(context.term)  # `destroy` would close the authenticator's socket under it
         self.socket = sock = context.socket(kind)
         stack.callback(sock.close, -1 if self.inproc else 0)
         sock.sndhwm = sock.rcvhwm = queue
         sock.maxmsgsize = MAX_MESSAGE_BYTES + _CURVE_OVERHEAD
         sock.ipv6 = "[" in self.address
-        sock.reconnect_ivl, sock.reconnect_ivl_max = 25, 400
+        sock.reconnect_ivl, sock.reconnect_ivl_max = _RECONNECT_MS
         # ZeroMQ's own heartbeats would cut off a receiver that is merely slow.
         sock.tcp_keepalive, sock.tcp_keepalive_idle, sock.tcp_keepalive_intvl = 1, 30, 5
         sock.copy_threshold = 0  # only messages that are not copied can be tracked
@@ -113,8 +120,7 @@ class Link:
             if self.inproc:
                 raise InputError(f"{self.address} stays inside the process and cannot be encrypted")
             if authenticator := secure(sock, self.endpoint.bind, key, allow):
-                stack.callback(authenticator.stop)
-                stack.callback(sock.close, 0)  # first, so that nobody gets in unchecked
+                after_context.callback(authenticator.join)
         self._monitor = context.socket(zmq.PAIR)
         stack.callback(self._monitor.close, 0)
         self._monitor.rcvhwm = 0  # a full queue of events would stall ZeroMQ's I/O thread
@@ -153,6 +159,15 @@ class Link:
             self._interrupted = True
             with contextlib.suppress(OSError):
                 self._waker.send(b"!")
+
+    def part(self) -> None:
+        """Let `interrupt` end no more waits, so that a last message can go out. Give each wait an `until`."""
+        self._parting = True
+
+    @property
+    def queued(self) -> int:
+        """Vital messages that ZeroMQ has not written out yet."""
+        return sum(vital and not tracker.done for tracker, vital, _ in self._unsent)
 
     @property
     def deserted(self) -> bool:
@@ -196,7 +211,7 @@ class Link:
         """Queue a message, uncopied, if there is room. `flush` waits for a `vital` one even with no peer."""
         try:
             for part in parts[:-1]:
-                self.socket.send(part, _NOW | zmq.SNDMORE)
+                self.socket.send(part, _NOW | _MORE)
             self._unsent.append((self.socket.send(parts[-1], _NOW, copy=False, track=True), vital, parts[-1]))
         except zmq.Again:
             return False
@@ -251,12 +266,11 @@ class Link:
             if now >= limit:
                 raise LinkError(f"{self.address}: waited {self.timeout_s:g} s for {what}; {self._state()}")
             if now >= notice:
-                starting = not (self._mismatch or self.departures or self.inproc)
-                self.log.warn(f"waiting for {what}; {self._state()}{_COMPILING if starting else ''}")
+                self.log.warn(f"waiting for {what}; {self._state()}")
                 notice = math.inf
             if now >= self._redial_at:
                 self.redial()
-            watched = [(self._monitor, _IN), (self._wake.fileno(), _IN)]
+            watched = [(self._monitor, _IN), (self._wake.fileno(), 0 if self._parting else _IN)]
             watched.append((self.socket, flags if self.peers else flags & _IN))
             pause = min(until, limit, notice, self._redial_at, now + tick_s) - now
             zmq.zmq_poll(watched, math.ceil(1000 * pause))
@@ -267,7 +281,7 @@ class Link:
 
     def watch(self) -> None:
         """Take note of peers that came or went, and of `interrupt`."""
-        if self._interrupted:
+        if self._interrupted and not self._parting:
             raise Interrupted(f"{self.address}: interrupted")
         while self._monitor.get(_EVENTS) & _IN:
             self._note(*struct.unpack("=HI", self._monitor.recv_multipart()[0]))

@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable
 
 from prgsync.frame import Frame
-from prgsync.wire.codec import End, Message, Refusal
+from prgsync.wire.codec import Abort, End, Message, Refusal
 
 MAX_HELD_BYTES = 512 * 2**20
 _FRAME_OVERHEAD = 2048
-_MAX_STREAMS = 16
+_MAX_STREAMS = 1024
 
 
 class _Stream:
@@ -24,7 +24,8 @@ class _Stream:
         self.gaps: deque[range] = deque(maxlen=4096)
         self.progress = -math.inf  # when the frame that was due last came
         self.heard = -math.inf
-        self.patient = False
+        self.patient = self.complete = False
+        self.counts: list[int] = []  # those in the end frames of outside senders
 
 
 class Order:
@@ -40,7 +41,7 @@ class Order:
         by_seq: hold frames that have no stamp as well, taking their `seq` to count from 0.
 
     Attributes:
-        count: the total that the sender gave, once its stream is complete.
+        count: the total that the senders gave, of the streams that are complete; None before the first.
         lost: frames that never came.
         refused: frames that a server would not answer.
     """
@@ -59,12 +60,15 @@ class Order:
         stream = self._stream(stamp.stream if stamp else None, 0 if stamp or self.by_seq else position)
         stream.patient, stream.heard = self.reorder_s > 0 and (stamp.relayed if stamp else self.by_seq), now
         by_count = not stamp and not self.by_seq  # an outside sender may number its frames as it likes
-        if isinstance(content, End):
-            stream.count = content.count
+        if isinstance(content, (End, Abort)):
             if by_count:
                 return self._settle(stream, content.count)
+            stream.count = content.count
         elif position < stream.position:
             self._behind(stream, position, content, by_count)
+        elif position == stream.position and not stream.held:
+            stream.arrived, stream.position, stream.progress = stream.arrived + 1, position + 1, now
+            self._deliver(position, content)
         else:
             stream.arrived += 1
             stream.progress = now if position == stream.position else stream.progress
@@ -81,14 +85,20 @@ class Order:
         for stream in list(self._streams.values()):
             self._advance(stream, now)
 
+    def close(self) -> None:
+        """Release everything held, and warn of the streams whose totals cannot be checked."""
+        self.expire(math.inf)
+        for stream in self._streams.values():
+            if stream.counts and self._arrived(stream) > sum(stream.counts):
+                self.warn(f"the end frame counts {sum(stream.counts)} frames, but {stream.arrived} arrived")
+            elif stream.count is None and not stream.counts:
+                self.warn(
+                    f"a sender gave {stream.arrived} frames and no end frame; "
+                    "if it was killed, its last frames may be lost"
+                )
+
     def _stream(self, name: int | None, position: int) -> _Stream:
         if name not in self._streams:
-            for other in self._streams.values():
-                if other.count is None and other.arrived:
-                    self.warn(
-                        f"a new sender began after {other.arrived} frames of one that has not ended; "
-                        "if that one was killed, its last frames may be lost"
-                    )
             if len(self._streams) >= _MAX_STREAMS:
                 self._release(self._streams.pop(next(iter(self._streams))), math.inf)
             self._streams[name] = _Stream(position)
@@ -98,7 +108,8 @@ class Order:
         if stream.held:
             return max(stream.progress, stream.held[0][2]) + self.reorder_s
         # An end that comes alone through a server may be left over from the previous receiver's stream.
-        return stream.heard + self.reorder_s if stream.count is not None and stream.arrived else math.inf
+        ending = stream.count is not None and stream.arrived and not stream.complete
+        return stream.heard + self.reorder_s if ending else math.inf
 
     def _release(self, stream: _Stream, now: float) -> None:
         while stream.held:
@@ -116,26 +127,26 @@ class Order:
 
     def _advance(self, stream: _Stream, now: float) -> None:
         self._release(stream, now)
-        if stream.count is None or stream.held or self.count is not None:
+        if stream.count is None or stream.held or stream.complete:
             return
         if stream.position < stream.count:
             if stream.patient and (now < self._deadline(stream) or not stream.arrived):
                 return
             self._skip_to(stream, stream.count)
-        self._finish(stream.count)
+        stream.complete, self.count = True, (self.count or 0) + stream.count
 
     def _settle(self, stream: _Stream, count: int) -> None:
-        """End an outside sender's stream. Its count outweighs the gaps in its numbers."""
-        arrived = count if stream.arrived == count else stream.arrived - stream.before_restart
-        if arrived > count:
-            self.warn(f"the end frame counts {count} frames, but {arrived} arrived")
-        else:
-            self.lost += count - arrived - stream.lost
-        self._finish(count)
+        """End an outside sender's stream. The counts outweigh the gaps in the numbers."""
+        stream.counts.append(count)
+        self.count = (self.count or 0) + count
+        lost = max(sum(stream.counts) - self._arrived(stream), 0)
+        self.lost, stream.lost = self.lost + lost - stream.lost, lost
+        stream.gaps.clear()
 
-    def _finish(self, count: int) -> None:
-        self.count = count
-        self.expire(math.inf)
+    def _arrived(self, stream: _Stream) -> int:
+        """The frames that outside end frames speak of: a killed sender's earlier run has none."""
+        whole = len(stream.counts) > 1 or stream.arrived == sum(stream.counts)
+        return stream.arrived if whole else stream.arrived - stream.before_restart
 
     def _skip_to(self, stream: _Stream, position: int) -> None:
         missing = position - stream.position
@@ -156,7 +167,9 @@ class Order:
             self.lost -= 1
             self.warn(f"frame {position} came late and is out of order")
         elif by_count:
-            self.warn(f"seq went back from {stream.position - 1} to {position}; was the sender restarted?")
+            self.warn(
+                f"seq went back from {stream.position - 1} to {position}; a restarted sender, or several?"
+            )
             if position == 0 and stream.position > 1:
                 stream.before_restart, stream.lost = stream.arrived - 1, 0
             stream.position = position + 1
