@@ -171,7 +171,7 @@ def _frozen(name: str, axes: tuple[str, ...], value: Any) -> NDArray[Any]:
             f"{name} must have the axes ({', '.join(axes)}), none empty, not shape {array.shape}"
         )
     array = array.view()
-    array.setflags(False)
+    array.setflags(write=False)
     return array
 
 

@@ -361,7 +361,7 @@ def test_a_probe_prints_its_summary_and_feeds_streams(top, capsys, tmp_path):
         [(np.sum((f.samples - f.truth) ** 2), np.sum(f.truth**2)) for f in frames.frames]
     ).T
     np.testing.assert_allclose(single.data(), 10 * np.log10(errors / powers), rtol=1e-5)
-    np.testing.assert_array_equal(window.data()[:5], [np.nan] * 4 + [single.data()[0]])
+    assert list(window.data()[:5]) == [-1e6] * 4 + [single.data()[0]]
     assert window.data()[-5:] == single.data()[-5:]
     assert (
         f"raw: frames=12 nmse_db={10 * np.log10(errors.sum() / powers.sum()):.5g} " in capsys.readouterr().out

@@ -95,7 +95,7 @@ import json, sys, threading
 import numpy as np
 from PyQt5 import Qt
 from gnuradio import gr
-from live_nmse_grc import live_nmse_grc
+from live_nmse_grc import live_nmse_grc, snippets_main_after_init
 
 class Tap(gr.sync_block):
     def __init__(self, length):
@@ -117,12 +117,15 @@ def settled():
 app, timer = Qt.QApplication([]), Qt.QTimer()
 timer.start(20)
 window = live_nmse_grc()
+snippets_main_after_init(window)
 tap = Tap(window.history)
 window.connect(window.synchronized_trace, (tap, 0))
 window.connect(window.per_prg_trace, (tap, 1))
 window.start()
 window.show()
 figures = [settled()]
+plot = window._plot_win
+assert window.rect().contains(plot.mapTo(window, plot.rect().bottomRight())), "the axis is cut off"
 window.set_snr_db(-1000)
 slider = window.findChild(Qt.QSlider)
 slider.setValue(slider.maximum())

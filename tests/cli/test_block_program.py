@@ -60,6 +60,12 @@ def test_a_signal_ends_a_block_and_removes_its_socket_file(tmp_path_factory):
     assert not path.exists() and "Traceback" not in source.log
 
 
+def test_a_sender_without_a_peer_says_what_it_did_not_send(capsys):
+    assert main(["block", "paper_source", "--output", "*", "--link-timeout-s", "0.05"]) == 2
+    unsent, error = capsys.readouterr().err.splitlines()
+    assert "1 frame was not sent" in unsent and "no peer has connected" in error
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -71,7 +77,6 @@ def test_a_signal_ends_a_block_and_removes_its_socket_file(tmp_path_factory):
         ("null_sink --input 1 --output 2", "takes no --output"),
         ("nr_source --output 1 --n-rb 0", "n_rb"),
         ("nr_source --output 1 --colour red", "--colour"),
-        ("paper_source --output * --link-timeout-s 0.05", "no peer has connected"),
     ],
 )
 def test_mistakes_get_one_line(words, cause, capsys):

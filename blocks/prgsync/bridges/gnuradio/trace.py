@@ -10,12 +10,15 @@ from prgsync.bridges.gnuradio.graph import Graph
 from prgsync.bridges.gnuradio.messages import IN
 from prgsync.errors import BlockError, whole_number
 
+OFF_SCALE = -1e6
+"""Stands for no value. It lies below any plot, where NaN would make a Time Sink draw stray wedges."""
+
 
 class Trace(gr.sync_block):
     """Turn one of a probe's figures into a float stream: for each frame, the latest `length` values.
 
     Connect the probe's port "figures" to "in". A length of 1 suits a Number Sink or a File Sink. More
-    values, oldest first and NaN before the first frame, scroll through a Time Sink of as many points. The
+    values, oldest first and `OFF_SCALE` before the run, scroll through a Time Sink of as many points. The
     Vector Sink is no use here: up to 3.10.12 at least, it draws the item after the one that it is given.
     """
 
@@ -29,7 +32,7 @@ class Trace(gr.sync_block):
 
     def start(self) -> bool:
         """Called by the scheduler. Each run begins with an empty history."""
-        self._values[:] = np.nan
+        self._values[:] = OFF_SCALE
         return True
 
     def work(self, input_items: Any, output_items: Any) -> int:

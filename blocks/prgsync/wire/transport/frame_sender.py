@@ -130,9 +130,8 @@ class Sender(Link):
             queued = self.queued
             self.sent, self.unsent = self.sent - queued, self.unsent + self._holding + queued
             if self.unsent:
-                self.log.report(
-                    f"stopped after sending {self.sent} frames; {self.unsent} frames were not sent"
-                )
+                unsent = "1 frame was" if self.unsent == 1 else f"{self.unsent} frames were"
+                self.log.report(f"stopped after sending {self.sent} frames; {unsent} not sent")
             super().close()
 
     def _end_broadcast(self, data: bytearray) -> None:
