@@ -1,9 +1,8 @@
 """Where the points of a sweep run: on local processes or on a Dask cluster."""
 
 import logging
-import multiprocessing
 import os
-import signal
+import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
@@ -12,11 +11,13 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from prgsync.errors import InputError, LinkError, PrgsyncError
+from prgsync.runtime.spawning import leave_signals_to_parent, process_context
 
 Item = TypeVar("Item")
 Finished = Generator[tuple[Item, Any], None, None]
 
 CONNECT_TIMEOUT_S = 15
+_MAX_WINDOWS_JOBS = 61  # what `ProcessPoolExecutor` accepts there
 
 log = logging.getLogger("prgsync")
 
@@ -25,9 +26,9 @@ def on_cores(function: Callable[[Item], Any], items: Sequence[Item], jobs: int |
     """Yield each item with its result as soon as a local process has it. Closing ends the processes."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     jobs = min(jobs or cores, len(items))
-    context = multiprocessing.get_context(
-        "fork" if "fork" in multiprocessing.get_all_start_methods() else None
-    )
+    if sys.platform == "win32":
+        jobs = min(jobs, _MAX_WINDOWS_JOBS)
+    context = process_context()
     far_end, lifeline = context.Pipe(duplex=False)
     with far_end, ProcessPoolExecutor(jobs, context, _attach, (far_end, lifeline)) as pool, lifeline:
         try:
@@ -74,7 +75,6 @@ def _attach(far_end: Connection, lifeline: Connection) -> None:
             far_end.recv_bytes()
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    leave_signals_to_parent()
     lifeline.close()
     threading.Thread(target=watch, daemon=True).start()

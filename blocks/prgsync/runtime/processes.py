@@ -1,51 +1,57 @@
-"""A station in a forked process.
+"""A station in a process of its own.
 
-Forking lets any block cross over as it is: one defined in a script, a closure, a registered method.
-Only the private pipe from our own child carries pickles, never a socket.
+Any block can cross over: one defined in a script, a closure, a registered method.
+Only the private pipes between a run and its own children carry pickles, never a socket.
 """
 
-import copyreg
-import io
 import multiprocessing
 import os
-import pickle
 import shutil
-import signal
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from importlib import import_module
 from multiprocessing.connection import Connection
-from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+import zmq
 from threadpoolctl import threadpool_limits
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import BlockError, InputError
-from prgsync.runtime.stage import GRACE_S
+from prgsync.runtime.shipping import Shipment, left_behind, pack, receive, unfit_attributes, unpack
+from prgsync.runtime.spawning import interrupts_held, leave_signals_to_parent, process_context
+from prgsync.runtime.stage import GRACE_S, describe
 from prgsync.runtime.station import Host, Station
+
+_INHERITED_TABLES = (("prgsync.sync.method_names", "registered"),)
+"""The dicts, by module and name, that a user's program fills and that a spawned child must be sent."""
 
 
 class Child:
     """The parent's handle on a station's process."""
 
     def __init__(self, station: Station, verbose: bool, siblings: list["Child"], folder: str | None) -> None:
-        if "fork" not in multiprocessing.get_all_start_methods():
-            raise InputError("separate processes need fork, which this system lacks; use threads")
+        if not zmq.has("ipc"):
+            raise InputError("separate processes need ipc sockets, which this pyzmq lacks; use threads")
         self._station, self._halted = station, False
+        self._code: list[Any] = []
         self._pipe, far_end = multiprocessing.Pipe()
-        inherited = [child._pipe for child in (self, *siblings)]
-        self._process = multiprocessing.get_context("fork").Process(
-            target=_main, args=(station, verbose, far_end, inherited, folder), name=station.stage.label
-        )
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # until the child ignores it
-        try:
+        context = process_context()
+        with far_end, station.stage.blamed(), interrupts_held():
+            job: tuple[Any, ...] = _forked, station, [child._pipe for child in (self, *siblings)]
+            if context.get_start_method() != "fork":
+                shipment = _shipment(station)
+                job, self._code = (_spawned, shipment, station.stage.label), shipment.code
+            self._process = context.Process(
+                target=job[0], args=(*job[1:], verbose, far_end, folder), name=station.stage.label
+            )
             self._process.start()
-        finally:
-            far_end.close()
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def go(self) -> None:
         """Let a source begin."""
@@ -70,9 +76,9 @@ class Child:
             while True:
                 event, value = self._pipe.recv()
                 if event == "done":
-                    vars(stage.block).update(_unpack(value))
+                    vars(stage.block).update(unpack(value, self._code))
                 elif event == "failed":
-                    value = _rebuild(**_unpack(value))
+                    value = _rebuild(**unpack(value, self._code))
                 report(self._station, event, value)
         if not self._halted:
             self._process.join(GRACE_S)
@@ -84,25 +90,62 @@ class Child:
             report(self._station, "done", None)
 
 
-def _main(
-    station: Station, verbose: bool, pipe: Connection, inherited: list[Connection], folder: str
+def _shipment(station: Station) -> Shipment:
+    """The station alone, and the state of this process on which its results depend."""
+    block = station.stage.block
+    dropped = unfit_attributes(block)
+    alone = replace(station, stage=replace(station.stage, origin=block), after=[])
+    tables = {(m, name): getattr(sys.modules[m], name) for m, name in _INHERITED_TABLES if m in sys.modules}
+    return Shipment((alone, dropped, tables, np.random.get_state()), block, dropped)
+
+
+def _forked(
+    station: Station, inherited: list[Connection], verbose: bool, pipe: Connection, folder: str
 ) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the run
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    leave_signals_to_parent()
     for other in inherited:
         other.close()
+    _serve(station, verbose, pipe, folder)
+
+
+def _spawned(shipment: bytes, label: str, verbose: bool, pipe: Connection, folder: str) -> None:
+    leave_signals_to_parent()
+    try:
+        (station, dropped, tables, random_state), code = receive(shipment)
+        for (module, name), table in tables.items():
+            getattr(import_module(module), name).update(table)
+        if dropped:
+            station.stage.block.reset()
+        np.random.set_state(random_state)
+    except Exception as error:
+        with suppress(OSError):
+            pipe.send(("failed", _fault(f"{label}: in its new process: {describe(error)}", error, ())))
+        return
+    with one_blas_thread:
+        _serve(station, verbose, pipe, folder, code, dropped)
+
+
+def _serve(
+    station: Station,
+    verbose: bool,
+    pipe: Connection,
+    folder: str,
+    code: Sequence[Any] = (),
+    dropped: Sequence[str] = (),
+) -> None:
     block = station.stage.block
     given = {name: getattr(block, name) for name in block.params}
 
     def report(_: Station, event: str, value: Any) -> None:
+        if event in ("ready", "failed") and (lack := left_behind(block, dropped)):
+            event, value = "failed", BlockError(f"{value or station.stage.label}: {lack}")
         if event == "done":
-            value = _pack({k: v for k, v in vars(block).items() if k not in given or v is not given[k]})
+            value = pack({k: v for k, v in vars(block).items() if k not in given or v is not given[k]}, code)
             for stream in (sys.stdout, sys.stderr):
                 with suppress(OSError, ValueError):
                     stream.flush()
         elif event == "failed":
-            trace = "".join(traceback.format_exception(value.__cause__ or value))
-            value = _pack({"message": str(value), "trace": trace, "cause": value.__cause__})
+            value = _fault(str(value), value.__cause__ or value, code)
         with suppress(OSError):
             pipe.send((event, value))
 
@@ -124,28 +167,10 @@ def _main(
         host.serve(station)
 
 
-def _pack(values: dict[str, Any]) -> dict[str, bytes]:
-    """Pickle each value that can be pickled. Open files, sockets and generators stay behind."""
-    packed = {}
-    for name, value in values.items():
-        pickler = pickle.Pickler(buffer := io.BytesIO(), protocol=5)
-        pickler.dispatch_table = {**copyreg.dispatch_table, MappingProxyType: lambda m: (_proxy, (dict(m),))}
-        with suppress(Exception):
-            pickler.dump(value)
-            packed[name] = buffer.getvalue()
-    return packed
-
-
-def _unpack(packed: dict[str, bytes]) -> dict[str, Any]:
-    values = {}
-    for name, data in packed.items():
-        with suppress(Exception):
-            values[name] = pickle.loads(data)
-    return values
-
-
-def _proxy(mapping: dict[Any, Any]) -> MappingProxyType:
-    return MappingProxyType(mapping)
+def _fault(message: str, cause: BaseException, code: Sequence[Any]) -> dict[str, bytes]:
+    return pack(
+        {"message": message, "trace": "".join(traceback.format_exception(cause)), "cause": cause}, code
+    )
 
 
 def _rebuild(message: str, trace: str, cause: BaseException | None = None) -> BlockError:
