@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -17,6 +17,7 @@ from prgsync.storage.documents import MAX_TEXT_BYTES
 from prgsync.storage.stored import NOTE, Contents, Raw, write_samples
 
 _MAX_HEADER_BYTES = 2**14
+_SKIP_BYTES = 2**20
 
 
 def read_npy(path: Path, stack: ExitStack) -> Contents:
@@ -48,7 +49,36 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
     """Open a member of a zip file, unless `zipfile` would inflate it without bound."""
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
         raise InputError(f"{member.filename!r} is encrypted, or compressed with another method than deflate")
-    return archive.open(member)
+    return cast(IO[bytes], _Member(archive.open(member), member.file_size))
+
+
+class _Member(io.BufferedIOBase):
+    """A member of a zip file that moves forward by reading.
+
+    From Python 3.12, `zipfile` jumps within an uncompressed member and then skips its checksum. In 3.12.1
+    and 3.13.0 it also lands in the wrong place if another member was read meanwhile.
+    """
+
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        self._stream, self._size = stream, size
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._stream.read(-1 if size is None else size)
+
+    def tell(self) -> int:
+        return self._stream.tell()
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        target = max(0, offset + (0, self.tell(), self._size)[whence])
+        if target < self.tell():
+            self._stream.seek(0)
+        while self.read(min(target - self.tell(), _SKIP_BYTES)):
+            pass
+        return self.tell()
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
 
 
 def _array(name: str, stream: IO[bytes], length: int) -> Raw | str:
