@@ -4,6 +4,7 @@ Their messages differ in two numbers and the samples, so the rest is joined from
 bytes. Anything else, valid or not, is left to `codec`, whose bytes these are.
 """
 
+import itertools
 import operator
 from functools import lru_cache
 from struct import Struct
@@ -19,6 +20,7 @@ from prgsync.wire.layout_keys import blank_frame, layout_to_wire
 _EXTRAS = operator.attrgetter(
     "pilots", "noise_var", "error_var", "time_corr", "freq_corr", "truth", "sent", "received"
 )
+_NONE = itertools.repeat(None)
 _START = bytes([pmt.PAIR]) + pmt.Entries({"iq_check": np.array([1 + 2j], np.complex64)}).data
 _SEQ = b"\x09\x07\x02\x00\x03seq\x03"
 _STAMP = b"\x09\x07\x02\x00\x0cprgsync_link\x0c\x00\x00\x00\x03\x0d"
@@ -35,7 +37,7 @@ _C8 = np.dtype(np.complex64)
 def pack_bare(frame: Frame, stamp: tuple[int, int, bool], spare: bytearray | None) -> bytearray | None:
     """The frame's message, in `spare` if that fits. None if the frame is not bare."""
     samples, (stream, position, relayed) = frame.samples, stamp
-    if frame.meta or samples.dtype != _C8 or any(extra is not None for extra in _EXTRAS(frame)):
+    if frame.meta or samples.dtype != _C8 or any(map(operator.is_not, _EXTRAS(frame), _NONE)):
         return None
     if not (frame.seq < _INT32_END and position < _INT32_END <= stream < 2**63):
         return None

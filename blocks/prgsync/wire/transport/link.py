@@ -7,6 +7,7 @@ import socket
 import struct
 import sys
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Self
@@ -85,7 +86,8 @@ class Link:
         self.inproc = self.address.startswith("inproc://")  # has no connections to watch
         self.peers, self.departures = int(self.inproc), 0
         self._connections: set[int] = set()
-        self._unsent: deque[tuple[zmq.MessageTracker, bool, Buffer]] = deque()
+        # pyzmq holds a message's view until ZeroMQ is done with it. Its own trackers cost a tenth of a hop.
+        self._unsent: deque[tuple[weakref.ref[memoryview], bool, Buffer]] = deque()
         self._spent: deque[Buffer] = deque(maxlen=QUEUE)
         self._redial_at = math.inf
         self._mismatch = self._interrupted = self._parting = False
@@ -167,7 +169,7 @@ class Link:
     @property
     def queued(self) -> int:
         """Vital messages that ZeroMQ has not written out yet."""
-        return sum(vital and not tracker.done for tracker, vital, _ in self._unsent)
+        return sum(vital and view() is not None for view, vital, _ in self._unsent)
 
     @property
     def deserted(self) -> bool:
@@ -212,15 +214,16 @@ class Link:
         try:
             for part in parts[:-1]:
                 self.socket.send(part, _NOW | _MORE)
-            self._unsent.append((self.socket.send(parts[-1], _NOW, copy=False, track=True), vital, parts[-1]))
+            self.socket.send(view := memoryview(parts[-1]), _NOW, copy=False)
         except zmq.Again:
             return False
+        self._unsent.append((weakref.ref(view), vital, parts[-1]))
         if self.inproc:  # the receiver gets the very same memory
             self._unsent.clear()
-        while self._unsent and self._unsent[0][0].done:
+        while self._unsent and self._unsent[0][0]() is None:
             self._spent.append(self._unsent.popleft()[2])
         if self.peers > 1:  # a stalled peer's message must not pin all later ones
-            self._unsent = deque(entry for entry in self._unsent if not entry[0].done)
+            self._unsent = deque(entry for entry in self._unsent if entry[0]() is not None)
         return True
 
     def flush(self, until: float = math.inf) -> None:
@@ -231,7 +234,7 @@ class Link:
         """
 
         def backlog() -> tuple[int, int]:
-            queued = sum(not tracker.done for tracker, vital, _ in self._unsent if vital or self.peers)
+            queued = sum(view() is not None for view, vital, _ in self._unsent if vital or self.peers)
             return queued, sum(map(_kernel_backlog, self._connections))
 
         self.watch()
