@@ -8,7 +8,7 @@ import warnings
 from prgsync.blas import one_blas_thread
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
-from prgsync.errors import ModelWarning
+from prgsync.errors import LinkError, ModelWarning
 from prgsync.frame import Frame
 from prgsync.synchronizer import Synchronizer
 from prgsync.wire.transport import Receiver, Sender
@@ -21,7 +21,9 @@ log = logging.getLogger("prgsync")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     links = add_link_arguments(parser, required=True)
-    links.add_argument("--once", action="store_true", help="exit after the first stream's end frame")
+    links.add_argument(
+        "--once", action="store_true", help="exit once the senders of the first stream have ended"
+    )
     add_block_arguments(parser, Synchronizer, _SKIP)
 
 
@@ -32,11 +34,11 @@ def run(args: argparse.Namespace) -> int:
     with (
         contextlib.suppress(KeyboardInterrupt),
         Sender(**outlet) as sender,
-        one_blas_thread,
         Receiver(**inlet) as receiver,
+        one_blas_thread,
     ):
-        log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
         try:
+            log.info("serving %s from %s to %s", block.method, receiver.address, sender.address)
             _serve(block, receiver, sender, args.once)
         except KeyboardInterrupt:
             log.info("stopped, with %d frames of the open stream answered", receiver.received)
@@ -56,8 +58,12 @@ def _serve(block: Synchronizer, receiver: Receiver, sender: Sender, once: bool) 
 
     while True:
         block.reset()
-        count = relay_stream(receiver, sender, answer)
+        count = relay_stream(receiver, sender, answer, last=once)
         log.info("answered %d of a stream of %d frames", receiver.received, count)
+        for abort in receiver.roster.aborts:
+            if once:
+                raise LinkError(f"{receiver.address}: {abort}")
+            receiver.log.report(str(abort))
         if once:
             return
         receiver.renew()
