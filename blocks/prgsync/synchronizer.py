@@ -1,5 +1,6 @@
 """The block that estimates the channel."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from prgsync.frame import Frame
@@ -9,13 +10,17 @@ from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
+    from prgsync.receiver.slot_tracker import SlotTracker, Tracked
+    from prgsync.sync.result import Estimate
     from prgsync.sync.tracking.memory import Memory
 
 
 class Synchronizer(Block):
     """Estimate the precoded channel across PRGs, from a received slot or a grid of noisy samples.
 
-    Statistics that are not given are learned, and kept from slot to slot.
+    Statistics that are not given are learned, and kept from slot to slot. Where `auto` learns them from
+    received slots, it follows the channel itself too, and reports for each PRG whether its precoder was
+    kept, turned or replaced.
     """
 
     method: str = param("auto", "Method", choices=method_names, live=True)
@@ -29,41 +34,22 @@ class Synchronizer(Block):
     noise_scale: float = param(0.1, "Share of the noise that those passes assume", low=1e-6, high=1e6)
     workers: int = param(1, "Copies that share the stream", low=1, high=256)
     check: bool = param(True, "Hold each slot's stated allocation and noise against its signal")
+    track: bool = param(True, "Let auto carry the channel itself from slot to slot")
+    threads: int = param(1, "Threads that share each tracked slot", low=1, high=2)
+    error_map: bool = param(False, "Give each cell's expected error in meta['error_map']")
 
     def reset(self) -> None:
         self._memory: Memory | None = None
-        self._tracker = None
+        self._tracker: SlotTracker | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
 
     def work(self, frame: Frame) -> Frame:
-        # Imported here, so that listing the blocks does not load SciPy.
-        from prgsync.receiver.slot_estimation import estimate_slot
-        from prgsync.sync.estimation import grid_problem
-        from prgsync.sync.tracking.memory import Memory
-
         frame.expect("observed", "slot")
         method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)
-        noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
-        self._memory = self._memory or Memory()
-        given = (
-            noise_var,
-            self.prior or self._stated_prior(frame),
-            self.group or frame.meta.get("group"),
-            self._memory,
-        )
-        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
-        if frame.kind == "slot" and frame.pdsch is not None:
-            alone = lambda: estimate_slot(frame.samples, frame.pdsch, *given, self.check, method, stride, options)
-            from prgsync.receiver.slot_tracker import SlotTracker
-            self._tracker = self._tracker or SlotTracker(self._memory)
-            if method == "auto" and given[1] is None:
-                estimate = self._tracker.estimate(frame.samples, frame.pdsch, frame.seq, frame.meta.get("slot_index"), stride, alone)
-            else:
-                estimate = alone()
-        else:
-            assert frame.prg is not None
-            problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
-            estimate = problem.solve(method, stride=stride, **options)
+        estimate = self._estimate(frame, method, stride)
+        meta = {**frame.meta, "method": method, "report": estimate.report}
+        if self.error_map:
+            meta["error_map"] = estimate.error_map.astype("float32")
         return frame.replace(
             samples=estimate.channel,
             kind="estimate",
@@ -71,8 +57,32 @@ class Synchronizer(Block):
             noise_var=estimate.noise_var,
             error_var=estimate.error_var,
             received=frame.samples if frame.kind == "slot" else None,
-            meta={**frame.meta, "method": method, "report": estimate.report},
+            meta=meta,
         )
+
+    def _estimate(self, frame: Frame, method: str, stride: tuple[int, int]) -> "Estimate | Tracked":
+        # Imported here, so that listing the blocks does not load SciPy.
+        from prgsync.receiver.slot_estimation import estimate_slot
+        from prgsync.receiver.slot_tracker import Slot, SlotTracker
+        from prgsync.sync.estimation import grid_problem
+        from prgsync.sync.tracking.memory import Memory
+
+        noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
+        prior, group = self.prior or self._stated_prior(frame), self.group or frame.meta.get("group")
+        self._memory = self._memory or Memory()
+        given = noise_var, prior, group, self._memory
+        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
+        if frame.kind != "slot" or frame.pdsch is None:
+            assert frame.prg is not None
+            problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
+            return problem.solve(method, stride=stride, **options)
+        alone = partial(estimate_slot, frame.samples, frame.pdsch, *given, self.check, method, stride, options)
+        if not self.track or method != "auto" or prior is not None or group not in (None, "U"):
+            return alone()
+        self._tracker = self._tracker or SlotTracker(self._memory, self.threads > 1)
+        number = frame.meta.get("slot_index")
+        number = number if isinstance(number, int) else None
+        return self._tracker.estimate(Slot(frame.samples, frame.pdsch, frame.seq, number, noise_var, stride, alone))
 
     def _stated_prior(self, frame: Frame) -> Prior | None:
         """The frame's prior. The object is reused while frames agree, since it holds the filters."""

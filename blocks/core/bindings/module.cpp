@@ -9,6 +9,7 @@
 #include "kernels/simulation.h"
 #include "kernels/slot_plan.h"
 #include "kernels/sounding.h"
+#include "kernels/tracker.h"
 
 using namespace prgsync;
 
@@ -43,6 +44,9 @@ FROM_TUPLE(Reduction, In<c64, 4>, In<Size>, In<Size>, In<float, 2>, In<float, 2>
 FROM_TUPLE(PilotSums, In<Size>, In<double>, In<c128>, In<double>);
 FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, double);
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
+FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>, In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
+FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool, double, double);
+FROM_TUPLE(MotionPlan, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, Size, double);
 
 }  // namespace nanobind::detail
 
@@ -66,6 +70,15 @@ void bind(nb::module_& m) {
 
     BIND(pilot_moments), BIND(add_residuals), BIND(noise_profile), BIND(positive_median), BIND(fit_bumps);
     BIND(mix_bumps), BIND(unsmoothed_cells), BIND(tapered_power), BIND(learn_paths);
+
+    nb::class_<Team>(m, "Team").def(nb::init<bool>());
+    nb::class_<Tracker>(m, "Tracker")
+        .def(nb::init<TilePlan, ModePlan, MotionPlan>())
+        .def("step", &Tracker::step, nb::call_guard<nb::gil_scoped_release>())
+        .def("restart", &Tracker::restart)
+        .def("state", &Tracker::state)
+        .def("adopt", &Tracker::adopt)
+        .def("probe", &Tracker::probe);
 
     def(m, "equalize", equalize<float>);
     def(m, "equalize", equalize<double>);

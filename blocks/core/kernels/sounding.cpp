@@ -165,25 +165,38 @@ Array<c64, 4> expand_slot(In<c64, 4> c, In<c64, 3> basis, In<Size> kinds, In<c64
     stride = min(stride, subcarriers);
     const Size entries = columns / modes * d, cells = ceil_div(subcarriers, stride);
     Array<c64, 4> out(symbols, cells, columns / modes, d);
-    const bool large = out.size() * Size(sizeof(c64)) > STREAMED_BYTES;
-    const auto along_time = modes == 1 ? combine<1> : modes == 2 ? combine<2> : combine<0>;
-    Array<c64, 2> own(size, entries), by_mode(modes, width * entries);
+    Expander expander(time_basis, width, out);
+    Array<c64, 3> own(modes, size, entries);
     for (Size i = 0, cell = 0; cell < cells; ++i) {
         const Size tone = offset + cell * stride - i * width;  // The PRG's first that is wanted.
         if (tone >= width) continue;
         const Size wanted = min(ceil_div(width - tone, stride), cells - cell);
-        const Factor<c64> along_freq{&basis(kinds[i], tone, 0), wanted, size, stride * size, 1, false};
         for (Size m = 0; m < modes; ++m) {
             for (Size k = 0; k < size; ++k)
-                std::memcpy(own[k].data, c[i][k].data + m * entries, entries * sizeof(c64));
-            multiply(along_freq, own, Span<c64, 2>{by_mode[m].data, {wanted, entries}});
+                std::memcpy(own[m][k].data, c[i][k].data + m * entries, entries * sizeof(c64));
         }
-        for (Size t = 0; t < symbols; ++t)
-            along_time(time_basis[t], by_mode, wanted * entries, out[t][cell].data, large);
+        expander.write(own, &basis(kinds[i], tone, 0), stride, cell, wanted);
         cell += wanted;
     }
-    finish_streaming();
     return out;
+}
+
+Expander::Expander(In<c64, 2> time_basis, Size width, Span<c64, 4> out)
+    : time_basis_(time_basis), out_(out), by_mode_(time_basis.shape[1], width * out.shape[2] * out.shape[3]) {}
+
+Expander::~Expander() { finish_streaming(); }
+
+void Expander::write(In<c64, 3> c, const c64* basis, Size stride, Size cell, Size count) {
+    const auto [modes, size, entries] = c.shape;
+    const bool large = out_.size() * Size(sizeof(c64)) > STREAMED_BYTES;
+    const auto along_time = modes == 1 ? combine<1> : modes == 2 ? combine<2> : modes == 3 ? combine<3> : combine<0>;
+    const Factor<c64> along_freq{basis, count, size, stride * size, 1, false};
+    for (Size m = 0; m < modes; ++m) multiply(along_freq, c[m], Span<c64, 2>{by_mode_[m].data, {count, entries}});
+    for (Size t = 0; t < out_.len(); ++t) along_time(time_basis_[t], by_mode_, count * entries, out_[t][cell].data, large);
+}
+
+void Expander::clear(Size first, Size stop) const {
+    for (Size t = 0; t < out_.len() && first < stop; ++t) out_[t].slice(first, stop - first).clear();
 }
 
 std::tuple<Array<c128, 2>, double, double> antenna_covariance(In<c64, 2> u, In<float> strength,

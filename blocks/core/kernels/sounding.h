@@ -37,6 +37,22 @@ Array<c64, 4> unmix_antennas(In<c64, 4> c, In<c64, 2> unmix);
 Array<c64, 4> expand_slot(In<c64, 4> c, In<c64, 3> basis, In<Size> kinds, In<c64, 2> time_basis, Size offset,
                           Size subcarriers, Size stride);
 
+// Fills a channel (symbol, subcarrier, rx, layer) by stretches of at most `width` subcarriers.
+class Expander {
+  public:
+    Expander(In<c64, 2> time_basis, Size width, Span<c64, 4> out);
+    ~Expander();
+    // Writes `count` subcarriers from `cell` on, from c (mode, coefficient, rx * layer) and every `stride`-th
+    // row of `basis` (., coefficient).
+    void write(In<c64, 3> c, const c64* basis, Size stride, Size cell, Size count);
+    void clear(Size first, Size stop) const;
+
+  private:
+    In<c64, 2> time_basis_;
+    Span<c64, 4> out_;
+    Array<c64, 2> by_mode_;
+};
+
 // The channel's covariance R over the antennas, whitened by `noise` (rx,) and weighted as the likelihood
 // asks; its error from noise; and its expected power. Rows u (., rx) have E[u^H u] = g R + diag(noise), with
 // g in `strength` (.,), and `power` is about the diagonal of R.

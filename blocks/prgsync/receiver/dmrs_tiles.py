@@ -49,6 +49,11 @@ class Tiles:
     truncated: NDArray[np.float64]
 
     @property
+    def analysis(self) -> NDArray[np.complex128]:
+        """(kind, coefficient, subcarrier) from the channel to the signal in z."""
+        return self.gains[:, :, None] * self.bases.conj().swapaxes(1, 2)
+
+    @property
     def synthesis(self) -> NDArray[np.complex128]:
         """(kind, subcarrier, coefficient) from the signal in z to the channel."""
         return self.bases / np.where(self.gains > 0, self.gains, np.inf)[:, None]

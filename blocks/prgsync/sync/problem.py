@@ -239,7 +239,7 @@ class Problem:
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
         estimate = Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
-        estimate.rotations = solution.rotations
+        estimate._rotations = solution.rotations
         return estimate
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:

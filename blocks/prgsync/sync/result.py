@@ -40,6 +40,7 @@ class Estimate:
         self.channel, self.noise_var, self.method, self.report = channel, noise_var, method, report
         self._grid, self._error_map, self._relative_poses = grid, error_map, relative_poses
         self._counted: NDArray[np.bool_] | None = None
+        self._rotations: NDArray[Any] | None = None  # (PRG, d, d) into one frame, if the solver found them.
 
     def _amend(self, error_map: Callable[[Any], NDArray[np.float64]], counted: NDArray[np.bool_]) -> None:
         """Pass the error map through a function, and let `error_var` count only some cells, if any."""

@@ -18,6 +18,7 @@ from prgsync.sync.tracking.pooled_prior import PooledPrior
 
 _FAMILIES = 2  # Kept beside the present one.
 _LEVEL_STEP = 2  # Filters are planned again when the SNR has moved by 2 to this power.
+_FEWEST_LAGS = 24  # Those within the smallest PRG.
 
 
 @dataclass
@@ -38,13 +39,8 @@ class Known(NamedTuple):
     def freq(self, sharp: bool) -> tuple[Covariance, int]:
         """The correlation over subcarriers and its reach: of single paths, if wanted and known."""
         profile = self.paths.profile
-        if sharp and profile is not None and len(profile.factors[1]) >= 24:
-            import os
-            share, broad = float(os.environ.get("B", 0)), axes(self.prior)[1].values
-            n = min(len(broad), len(profile.factors[1]))
-            tail = float(os.environ.get("TL", 0)); step = broad[1]; width = float(os.environ.get("TW", 3)) * np.sqrt(2 - 2 * abs(step)); lag = np.arange(n)
-            wide = np.exp(1j * np.angle(step) * lag) / (1 + (width * lag) ** 2 / 2)
-            return Covariance((1 - share - tail) * profile.factors[1].values[:n] + share * broad[:n] + tail * wide), profile.reach[1]
+        if sharp and profile is not None and len(profile.factors[1]) >= _FEWEST_LAGS:
+            return profile.factors[1], profile.reach[1]
         return axes(self.prior)[1], self.prior.shape[1]
 
 

@@ -13,8 +13,11 @@ from prgsync.sync.tracking.time_model import SYMBOLS, fit_spread
 KEPT = 16
 _STEPS = 1, 2, 4, 8, 15  # The slots between those that are compared.
 _STILL = 0.12  # Slots are averaged while the largest Doppler shift turns by less than this share of a turn.
-_SNAPSHOTS, _OVERSAMPLING, _ROUNDS = 192, 3, 10
-import os
+_FEWEST = 3  # Slots that paths are learned from.
+_SNAPSHOTS, _OVERSAMPLING, _ROUNDS = 192, 4, 10  # Of the fit of the paths.
+_BOLDER = 1.3  # The noise's deviation is understated by this factor, which keeps weak paths in the fit.
+_SURE = 6  # Deviations by which a path stands out of the noise.
+_EARLY, _LATE = 4, 10  # Less sure paths count within so many delay spreads of the sure ones' centre.
 
 
 class Snapshot(NamedTuple):
@@ -62,6 +65,8 @@ class RecentSlots:
 
     def paths(self, stretches: list[slice], spread: float) -> NDArray[np.complex128] | None:
         """The correlation over the subcarriers of equally long stretches of tiles, from their single paths."""
+        if len(self.snapshots) < _FEWEST:
+            return None
         longest, rows = max(_STILL / (SYMBOLS * spread), 1), []
         for where in stretches:
             run: list[Snapshot] = []
@@ -73,20 +78,20 @@ class RecentSlots:
             rows.append(_mean(run, where))
         pooled = np.concatenate(rows)
         pooled = pooled[np.linspace(0, len(pooled) - 1, min(len(pooled), _SNAPSHOTS)).astype(int)]
-        powers = path_powers(pooled * float(os.environ.get("CA", 1.3)), int(os.environ.get("OS", 4)), _ROUNDS)
-        if powers is None or not powers.any():
+        powers = path_powers(pooled * _BOLDER, _OVERSAMPLING, _ROUNDS)
+        if powers is None:
             return None
         size = len(powers)
         over = size // pooled.shape[1]
         offsets = ((np.arange(size) - powers.argmax() + size // 2) % size - size // 2) / over
-        cluster = sum(np.roll(powers, n) for n in range(-over // 2, over // 2 + 1))
-        sure = cluster > float(os.environ.get("SU", 6)) / len(pooled) ** 0.5
-        centre = offsets[sure] @ powers[sure] / powers[sure].sum()
-        width = max(np.sqrt((offsets[sure] - centre) ** 2 @ powers[sure] / powers[sure].sum()), 0.5)
+        cluster = np.sum([np.roll(powers, n) for n in range(-over // 2, over // 2 + 1)], axis=0)
+        sure = cluster > _SURE / len(pooled) ** 0.5
+        if not powers[sure].any():
+            return None
+        centre = np.average(offsets[sure], weights=powers[sure])
+        width = max(np.average((offsets[sure] - centre) ** 2, weights=powers[sure]) ** 0.5, 0.5)
         late = (centre - offsets) / width
-        powers = powers * (sure | ((late > -4) & (late < 10)))
-        tail = float(os.environ.get("T2", 0)) * np.exp(-np.where(late > 0, late / float(os.environ.get("T3", 4)), -late)) / over
-        powers = powers + tail * (longest > 1) * (abs(late) < 16)
+        powers = powers * (sure | ((late > -_EARLY) & (late < _LATE)))
         return fft.ifft(powers)[: pooled.shape[1]] / powers.mean()
 
 
