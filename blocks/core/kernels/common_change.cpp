@@ -16,7 +16,7 @@ double angle(c128 x) { return std::atan2(x.im, x.re); }
 
 double CommonChange::Reading::believed(double value, double variance) {
     const double ratio = value * value / variance, step = value - last;
-    const double share = ratio > OUTSTANDING ? 1 - 1 / ratio : max(1 - ROUGH / roughness, 0.0);
+    share = ratio > OUTSTANDING ? 1 - 1 / ratio : max(1 - ROUGH / roughness, 0.0);
     roughness += MEMORY * (min(step * step / ((1 + drifts) * variance), ROUGHEST) - roughness);
     last = value * drifts;
     return share * value;
@@ -51,7 +51,8 @@ std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<La
     slope = delay_.believed(slope, spread / (2 * inertia));
     const c128 gain = sums(slope).first * (1 / total);
     const double variance = spread / (2 * total), phase = phase_.believed(angle(gain), variance) - slope * centre;
-    return Found{unit(phase) * std::exp(level_.believed(std::log(abs2(gain)) / 2, variance)), slope};
+    const double level = level_.believed(std::log(abs2(gain)) / 2, variance);
+    return Found{unit(phase) * std::exp(level), slope, (delay_.share + phase_.share + level_.share) / 2};
 }
 
 }  // namespace prgsync

@@ -12,6 +12,7 @@ class CommonChange {
     struct Found {
         c128 gain;
         double delay;  // In radians per subcarrier.
+        double freedom;  // The complex parameters that were fitted, as far as they were believed.
     };
 
     // From each tile's conj(prediction) . z and the prediction's energy, the energy in z above its noise, and
@@ -23,7 +24,7 @@ class CommonChange {
     // as far as it stands out, or as the readings have lately been rougher than their noise.
     struct Reading {
         bool drifts;  // Whether a steady value is the channel's own motion, so that only differences count.
-        double roughness = 1, last = 0;
+        double roughness = 1, last = 0, share = 0;
         double believed(double value, double variance);
     };
     Reading delay_{true}, phase_{false}, level_{false};

@@ -126,7 +126,7 @@ class Tracker::Steps {
         band.require_slot(grid, sequence);
         REQUIRE(0 <= slots && slots <= MOST_SLOTS && symbol_stride > 0 && subcarrier_stride > 0);
         const auto refuse = [](Status status) { return Outcome{status, Array<c64, 4>(0, 0, 0, 0), 0, 0, Array<std::uint8_t>(0), 0}; };
-        team = &helpers, now = last.clone(), gain = {1, 0};
+        team = &helpers, now = last.clone(), gain = {1, 0}, common_freedom = 0;
         turned.clear();
         if (!read(grid, sequence, trusted)) return refuse(disturbed);
         for (Segment& s : segments) s.moved = 0, s.change = REPLACED;
@@ -230,7 +230,7 @@ class Tracker::Steps {
         const double signal = total(by_column.flat()) - noise * double(band.count * band.size * rx * layers);
         const auto found = common.fit(band, products, left, signal, spread);
         const bool delayed = found && found->delay != 0;
-        if (found) gain *= found->gain;
+        if (found) gain *= found->gain, common_freedom = found->freedom;
         if (delayed) now.delay += found->delay, undo = band.delay(-now.delay);
         on_tiles([&](Size n) {
             if (delayed) enter(n, undo);
@@ -411,7 +411,8 @@ class Tracker::Steps {
             left.block(n) = distance(aligned[n], fitted[n]);
         });
 
-        double posing = 0, energy = 0, cells = double(band.cells);  // `posing` is the noise that new poses took up.
+        double posing = common_freedom * noise;  // The noise that the common change and new poses took up.
+        double energy = 0, cells = double(band.cells);
         for (const Segment& s : segments) {
             for (Size g = s.first; g < s.stop && !s.one_run; ++g) {
                 const bool leads = std::binary_search(run_edges.begin(), run_edges.end(), g);
@@ -494,6 +495,7 @@ class Tracker::Steps {
     Frame now;
     TileBand::Delay undo;
     c128 gain{};
+    double common_freedom = 0;
     double spread = 0;  // The variance of an entry's innovation.
     Batch z = band.batch(), fitted = band.batch(), y = filter.batch();
     Batch coupling{band.blocks, layers, layers}, best{band.blocks, layers, layers};

@@ -37,6 +37,7 @@ _MOST_ANTENNAS, _FEWEST_RB = 16, 4
 _SNRS = 0.03, 2e4  # Outside them, single precision or the fitted statistics are too coarse.
 _POWERS = 1e-12, 1e12  # Their squares must fit in single precision.
 _PARABOLA = 0.1  # The share of the error that the parabola in time may cause.
+_FASTEST_TURNING = 0.008  # Turns per symbol. A faster channel is predicted too badly to fit new poses to.
 _POSES_PAY_DB = 0.4  # What poses must gain on one slot to be followed.
 _ONE_CHANNEL = 0.99  # The correlation of neighbours above which single paths are worth learning.
 _UNSEEN_SPREAD = 0.004  # Turns per symbol. One slot cannot rule out a Doppler shift below this.
@@ -122,7 +123,7 @@ class SlotTracker:
         known = self._memory.latest
         if known is None or (self._unhelped > _PATIENCE and self._unhelped % _RETRY) or not _plain(estimate):
             return estimate
-        if not _trackable(slot.pdsch, known, estimate):
+        if not _trackable(slot.pdsch, known, estimate, self._held > 0 or self._count < _FIRST_SLOTS):
             self._tracks.pop(key, None)
             return estimate
         with one_blas_thread:
@@ -222,8 +223,8 @@ def _plain(estimate: Estimate) -> bool:
     return bool(report.get("signal")) and "warnings" not in report and "disturbed_prgs" not in report
 
 
-def _trackable(pdsch: Pdsch, known: Known, estimate: Estimate) -> bool:
-    """Whether the core's model can describe this allocation and channel."""
+def _trackable(pdsch: Pdsch, known: Known, estimate: Estimate, held: bool) -> bool:
+    """Whether the core's model can describe this allocation and channel, whose precoders may be `held`."""
     spread = max(estimate.report["doppler_hz"] * pdsch.symbol_s, SLOWEST)
     return bool(
         _SNRS[0] < known.power / known.noise.mean() < _SNRS[1]
@@ -231,6 +232,7 @@ def _trackable(pdsch: Pdsch, known: Known, estimate: Estimate) -> bool:
         and len(known.noise) <= _MOST_ANTENNAS
         and len(pdsch.rb) >= _FEWEST_RB
         and max(pdsch.layer_ports) < 2 * (pdsch.dmrs_type + 1)  # No cover code in time.
+        and (held or spread < _FASTEST_TURNING)
         and time_model(spread).unseen * known.power <= _PARABOLA * estimate.error_var
     )
 
