@@ -11,10 +11,14 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "bridges.samples": ("SampleSink", "SampleSource"),
     "bridges.sionna.channel": ("SionnaChannel",),
+    "bridges.sionna.coding": ("TransportDecoder", "TransportEncoder"),
+    "bridges.sionna.least_squares": ("SionnaLeastSquares",),
     "channels": ("NrChannel", "PaperChannel"),
-    "equalizers": ("Equalizer", "PerfectCsi"),
+    "equalizers": ("Equalizer", "PerfectCsi", "SoftDemapper"),
     "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
+    "experiments.bler": ("sweep_bler",),
     "experiments.results": ("print_results",),
+    "experiments.sheet": ("plot_estimate",),
     "files": ("FileSink", "FileSource"),
     "finder": ("PdschFinder",),
     "frame": ("Frame",),
@@ -26,7 +30,7 @@ _EXPORTS = {
     "nr.reserved": ("Reserved",),
     "nr.schedule": ("Grant", "Schedule"),
     "ofdm": ("CarrierDemodulator", "OfdmDemodulator", "OfdmModulator"),
-    "probes": ("EvmProbe", "MseProbe"),
+    "probes": ("BitsProbe", "BlerProbe", "EvmProbe", "MseProbe"),
     "receiver.allocation_search": ("find_pdsch",),
     "receiver.slot_estimation": ("estimate_pdsch",),
     "runtime.block": ("Block", "Sink", "Source"),
@@ -41,6 +45,7 @@ _EXPORTS = {
     "sync.prior": ("Prior",),
     "sync.result": ("Estimate",),
     "synchronizer": ("Synchronizer",),
+    "views": ("EstimateView",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)
@@ -48,10 +53,14 @@ __all__ = sorted(_MODULE_OF)
 if TYPE_CHECKING:
     from prgsync.bridges.samples import SampleSink, SampleSource
     from prgsync.bridges.sionna.channel import SionnaChannel
+    from prgsync.bridges.sionna.coding import TransportDecoder, TransportEncoder
+    from prgsync.bridges.sionna.least_squares import SionnaLeastSquares
     from prgsync.channels import NrChannel, PaperChannel
-    from prgsync.equalizers import Equalizer, PerfectCsi
+    from prgsync.equalizers import Equalizer, PerfectCsi, SoftDemapper
     from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError
+    from prgsync.experiments.bler import sweep_bler
     from prgsync.experiments.results import print_results
+    from prgsync.experiments.sheet import plot_estimate
     from prgsync.files import FileSink, FileSource
     from prgsync.finder import PdschFinder
     from prgsync.frame import Frame
@@ -63,7 +72,7 @@ if TYPE_CHECKING:
     from prgsync.nr.reserved import Reserved
     from prgsync.nr.schedule import Grant, Schedule
     from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator, OfdmModulator
-    from prgsync.probes import EvmProbe, MseProbe
+    from prgsync.probes import BitsProbe, BlerProbe, EvmProbe, MseProbe
     from prgsync.receiver.allocation_search import find_pdsch
     from prgsync.receiver.slot_estimation import estimate_pdsch
     from prgsync.runtime.block import Block, Sink, Source
@@ -78,6 +87,7 @@ if TYPE_CHECKING:
     from prgsync.sync.prior import Prior
     from prgsync.sync.result import Estimate
     from prgsync.synchronizer import Synchronizer
+    from prgsync.views import EstimateView
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.equalizers import soft_bits_of
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.dmrs import allocated_cells, data_mask
-from prgsync.nr.qam import BITS_PER_SYMBOL, bit_errors
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.qam import BITS_PER_SYMBOL, bit_errors, bits_of
 from prgsync.runtime.block import Block
 
 Sums = Mapping[str, float]
@@ -35,6 +37,25 @@ def _energies(frame: Frame, values: NDArray[Any], reference: NDArray[Any]) -> di
     if not math.isfinite(error + power):
         raise InputError(f"frame {frame.seq} holds values that are not finite")
     return {"error": error, "power": power}
+
+
+def _data_symbols(frame: Frame) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The equalized symbols and those that were sent: (data cell, layer)."""
+    frame.expect("equalized")
+    assert frame.pdsch is not None
+    if frame.sent is None:
+        raise InputError(
+            f"frame {frame.seq} has no sent symbols to measure against; simulated channels supply them"
+        )
+    if frame.sent.shape != frame.samples.shape:
+        raise InputError(f"the symbols have shape {frame.samples.shape}, but sent has {frame.sent.shape}")
+    data = data_mask(frame.pdsch).ravel()
+    symbols, sent = (x.reshape(data.size, -1).compress(data, axis=0) for x in (frame.samples, frame.sent))
+    return symbols, sent
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator else math.nan
 
 
 class Probe(Block):
@@ -134,16 +155,7 @@ class EvmProbe(Probe):
         return self.summary()["ber"]
 
     def measure(self, frame: Frame) -> Sums:
-        frame.expect("equalized")
-        assert frame.pdsch is not None
-        if frame.sent is None:
-            raise InputError(
-                f"frame {frame.seq} has no sent symbols to measure against; simulated channels supply them"
-            )
-        if frame.sent.shape != frame.samples.shape:
-            raise InputError(f"the symbols have shape {frame.samples.shape}, but sent has {frame.sent.shape}")
-        data = data_mask(frame.pdsch).ravel()
-        symbols, sent = (x.reshape(data.size, -1).compress(data, axis=0) for x in (frame.samples, frame.sent))
+        symbols, sent = _data_symbols(frame)
         sums = _energies(frame, symbols[None], sent[None])
         if (modulation := frame.meta.get("modulation")) is not None:
             sums["bit_errors"] = bit_errors(symbols, sent, modulation)
@@ -151,5 +163,68 @@ class EvmProbe(Probe):
         return sums
 
     def figures(self, sums: Sums) -> dict[str, float]:
-        ber = sums["bit_errors"] / sums["bits"] if sums["bits"] else math.nan
-        return {"evm_db": _db(sums["error"], sums["power"]), "ber": ber}
+        return {"evm_db": _db(sums["error"], sums["power"]), "ber": _ratio(sums["bit_errors"], sums["bits"])}
+
+
+class BitsProbe(Probe):
+    """Measure how many bits of each symbol a good code could decode from a SoftDemapper's output.
+
+    `bits_per_symbol` is the BICM information of one layer's symbol: the sum over its bits of
+    1 + log2 P(the bit that was sent). Soft bits that are too sure of themselves lower it, even below 0.
+    """
+
+    @property
+    def bits_per_symbol(self) -> float:
+        """Decodable bits of a symbol, over the whole run."""
+        return self.summary()["bits_per_symbol"]
+
+    def measure(self, frame: Frame) -> Sums:
+        _, sent = _data_symbols(frame)
+        llr = soft_bits_of(frame)
+        bits = bits_of(sent, frame.meta["modulation"])
+        lost = np.logaddexp(0, np.where(bits, -llr, llr)).sum(dtype=float) / math.log(2)
+        return {"bits": bits.size - float(lost), "symbols": sent.size}
+
+    def figures(self, sums: Sums) -> dict[str, float]:
+        return {"bits_per_symbol": _ratio(sums["bits"], sums["symbols"])}
+
+
+class BlerProbe(Probe):
+    """Count the transport blocks that a TransportDecoder got wrong.
+
+    `bler` is the share of blocks that fail their CRC or differ from those sent. `throughput_mbps` is the
+    bits of the others over the time from the first slot to the last, with no retransmissions.
+    """
+
+    @property
+    def bler(self) -> float:
+        """Block error rate of the whole run."""
+        return self.summary()["bler"]
+
+    @property
+    def throughput_mbps(self) -> float:
+        """Throughput of the whole run, in Mbit/s."""
+        return self.summary()["throughput_mbps"]
+
+    def reset(self) -> None:
+        super().reset()
+        self._slot: int | None = None
+
+    def measure(self, frame: Frame) -> Sums:
+        if frame.pdsch is None or not frame.meta.keys() >= {"sent_blocks", "decoded_blocks", "crc_ok"}:
+            raise InputError(
+                f"frame {frame.seq} has no transport blocks; it must pass a TransportEncoder and a "
+                "TransportDecoder first"
+            )
+        blocks = zip(*(frame.meta[key] for key in ("sent_blocks", "decoded_blocks", "crc_ok")), strict=True)
+        good = [8 * len(sent) * bool(ok and np.array_equal(sent, decoded)) for sent, decoded, ok in blocks]
+        before, self._slot = self._slot, frame.meta.get("slot_index", frame.seq)
+        slots = 1 if before is None or self._slot < before else self._slot - before
+        seconds = slots * SYMBOLS * frame.pdsch.symbol_s
+        return {"blocks": len(good), "errors": good.count(0), "bits": sum(good), "seconds": seconds}
+
+    def figures(self, sums: Sums) -> dict[str, float]:
+        return {
+            "bler": _ratio(sums["errors"], sums["blocks"]),
+            "throughput_mbps": _ratio(sums["bits"], 1e6 * sums["seconds"]),
+        }

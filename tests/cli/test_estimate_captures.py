@@ -98,7 +98,7 @@ def test_find_prints_and_estimates_the_allocations_of_interleaved_antennas(sampl
         "port 0, 1 CDM group"
     )
     assert len(lines) == 11 and re.search(
-        "10 estimates of up to .*; 1 slot without an allocation$", lines[-1]
+        "10 estimates of up to .*; skipped 1 slot without an allocation$", lines[-1]
     )
     assert "taking 2 interleaved antennas" in err and "warning: slot" not in err
 
@@ -175,7 +175,7 @@ def test_warnings_of_one_kind_show_once_and_are_counted(grids, monkeypatch, caps
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (f"air.sc16 --find {RADIO} --n-id 7", r"n_id.*sample_rate_hz.*--sample-type.*tried 1,2,4,8"),
+        (f"air.sc16 --find {RADIO} --n-id 7", r"--n-id.*--sample-rate-hz.*--sample-type.*tried 1,2,4,8"),
         (f"air.sc16 --find {RADIO} --antennas 1", r"--antennas \(tried 1\)"),
         ("air.sc16 --find --carrier-rb 24", "give --n-id"),
         (f"grid.npy --find {CELL} --slot 5", "no PDSCH shows.*--slot"),
@@ -204,7 +204,7 @@ def test_the_commands_in_the_manual(samples, grids, capsys):
     np.save("grid.npy", grids)
     write_log("gnb.log")
     page = (Path(__file__).parents[2] / "docs" / "captures.md").read_text()
-    commands = re.findall(r"^prgsync estimate (.*)", page.replace("\\\n", ""), re.MULTILINE)
+    commands = re.findall(r"^prgsync estimate (?!sample)(.*)", page.replace("\\\n", ""), re.MULTILINE)
     for command in commands:
         assert estimate(command) == 0
         assert len(read(re.search(r"-o (\S+)", command)[1])) == len(SENT)

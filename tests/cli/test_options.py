@@ -44,6 +44,15 @@ def test_flags_state_any_allocation():
     assert values(*flags.split()) == {"pdsch": wanted}
 
 
+@pytest.mark.parametrize("symbols", [["2,7,11"], ["2", "7", "11"], ["2 7 11"], ["2,", "7,11"]])
+def test_lists_take_commas_or_spaces(symbols):
+    pdsch = values("--dmrs-symbols", *symbols, "--reserved", "4:1", "5::0")["pdsch"]
+    assert pdsch.dmrs_symbols == (2, 7, 11) and pdsch.reserved == (
+        Reserved((4,), (1,)),
+        Reserved((5,), rb=(0,)),
+    )
+
+
 def test_a_parameter_named_like_a_field_shares_its_flag():
     parser = argparse.ArgumentParser()
     add_block_arguments(parser, FileSource, skip=["path"])

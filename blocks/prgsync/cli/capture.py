@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from prgsync.cli.options import block_values, pdsch_value
+from prgsync.cli.options import block_values, flag_of, pdsch_value
 from prgsync.errors import InputError, ranges
 from prgsync.files import FileSource
 from prgsync.finder import PdschFinder
@@ -68,7 +68,7 @@ class Capture:
         args = self._args
         headerless = args.sample_type != "auto" or Path(self._name).suffix.lower() in ENDINGS
         guess = headerless and args.antennas is None and len(args.input) == 1
-        counts = _USUAL_ANTENNAS if guess else (args.antennas or 1,)
+        counts = _USUAL_ANTENNAS if guess else (1 if args.antennas is None else args.antennas,)
         failure: tuple[list[logging.LogRecord], str] | None = None
         for antennas in counts:
             with ExitStack() as stack:
@@ -97,19 +97,19 @@ class Capture:
     def _check_flags(self) -> None:
         args = self._args
         if not args.schedule and (stray := list(self._given(SCHEDULE_FLAGS))):
-            raise InputError(f"{_flag(stray[0])} goes with --schedule")
-        if self._whole and args.prg:
+            raise InputError(f"{flag_of(stray[0])} goes with --schedule")
+        if self._whole and "prg" in args:
             raise InputError("--prg is for channel grids, which hold no allocations to find or select")
         found = [name for name in self._fields if name not in (*_CELL, *_FINDER_FLAGS, "dmrs_boost_db")]
         if args.find and found:
-            raise InputError(f"--find reads the allocation from the signal; leave out {_flag(found[0])}")
+            raise InputError(f"--find reads the allocation from the signal; leave out {flag_of(found[0])}")
 
     def _read_settings(self) -> Settings | None:
         if self._args.pdsch:
             return read_settings(self._args.pdsch, **self._fields)
         if self._whole:
             return None
-        is_stated = self._args.prg or self._fields.keys() >= {"n_rb", "layers"}
+        is_stated = "prg" in self._args or self._fields.keys() >= {"n_rb", "layers"}
         if not is_stated and (stored := stored_settings(self._name, **self._fields)):
             return stored
         if self._fields and self._fields.keys() <= set(_CELL):
@@ -130,7 +130,7 @@ class Capture:
             self._name,
             more_paths=self._args.input[1:],
             pdsch=self._settings.pdsch if self._settings and not self._whole else None,
-            axes=",".join(self._args.axes),
+            axes=self._args.axes,
             kind="waveform" if self._radio.keys() - set(_WIDTH) else kind,
             antennas=antennas,
             **self._given(_LAYOUT_FLAGS),
@@ -283,10 +283,6 @@ class Capture:
             cause = f"no PDSCH shows in it: check --n-id, --scs-hz, {others} and --carrier-first-rb"
         tried = f". It has no header, so also check --sample-type and --antennas (tried {ranges(antennas)})"
         return (self._no_timing or cause) + tried * bool(antennas)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _through(block: Block, frames: Iterator[Frame]) -> Iterator[Frame]:

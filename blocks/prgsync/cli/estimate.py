@@ -6,21 +6,27 @@ import re
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any
 
 from rich.console import Console
 from rich.progress import track
 
 from prgsync.cli.capture import SCHEDULE_FLAGS, Capture
-from prgsync.cli.estimate_summary import Tally, describe_allocation
-from prgsync.cli.options import add_block_arguments, add_pdsch_arguments, block_values
+from prgsync.cli.estimate_summary import Tally, describe_allocation, stored_shape
+from prgsync.cli.options import (
+    ListFlag,
+    add_block_arguments,
+    add_flag,
+    add_pdsch_arguments,
+    blame_flags,
+    block_values,
+)
 from prgsync.errors import InputError
+from prgsync.experiments.saving import PLOT_SUFFIXES, prepare, save
 from prgsync.files import FileSink, FileSource
 from prgsync.frame import AXES, Frame
 from prgsync.ofdm import OfdmDemodulator
-from prgsync.runtime.params import Param
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
-from prgsync.runtime.text import format_value, parse_value
 from prgsync.selector import PdschSelector
 from prgsync.storage import recording
 from prgsync.storage.axes import FRAME, channel_axes
@@ -31,32 +37,15 @@ from prgsync.sync.prior import Prior
 from prgsync.synchronizer import Synchronizer
 
 _NOT_FLAGS = ("prior", "workers", "pdsch")
+_STORED = ("sample_rate_hz", "carrier_hz")  # what time samples may state in place of a flag
 
 log = logging.getLogger("prgsync")
-
-
-class _Numbers(argparse.Action):
-    """A list with commas or spaces between its numbers. Words that follow it are input files."""
-
-    def __init__(self, declared: Param, **kwargs: Any) -> None:
-        super().__init__(nargs="+", **kwargs)
-        self._declared = declared
-
-    def __call__(self, parser: Any, namespace: Any, words: Any, flag: str | None = None) -> None:
-        count = 1
-        while count < len(words) and re.fullmatch(r"[-\d,\s()\[\]]+", words[count]):
-            count += 1
-        text = re.sub(r"(?<=\d)\s+(?=-?\d)", ",", " ".join(words[:count]))
-        try:
-            setattr(namespace, self.dest, parse_value(self.dest, self._declared.annotation, text))
-        except InputError as error:
-            raise argparse.ArgumentError(self, str(error)) from None
-        namespace.input = [*(namespace.input or ()), *words[count:]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags."""
     parser.conflict_handler = "resolve"
+    parser.set_defaults(files_after_lists="input")
     add = parser.add_argument
     add(
         "input",
@@ -67,12 +56,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Time samples may come in one file for each antenna",
     )
     add("-o", "--output", required=True, help="File to write: .npy, .npz, .mat, .sigmf, .sigmf-meta or .prgs")
-    add("--overwrite", action="store_true", help="Replace OUTPUT if it exists")
+    add("--plot", metavar="FILE", help="Draw the allocations, channel and constellation: .png, .svg or .pdf")
+    add("--overwrite", action="store_true", help="Replace OUTPUT if it exists, and keep no earlier plot")
     add("--received", action="store_true", help="Store each slot's received grid as well")
 
     source = FileSource.params
-    add = parser.add_argument_group("what INPUT holds").add_argument
-    add("--prg", action=_Numbers, declared=source["prg"], metavar="N", help=source["prg"].description)
+    holds = parser.add_argument_group("what INPUT holds")
+    add = holds.add_argument
+    add_flag(holds, source["prg"])
     add(
         "--pdsch",
         metavar="FILE",
@@ -80,11 +71,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--axes",
-        nargs="+",
-        default=[],
+        action=ListFlag,
+        convert=str,
+        item=r"[\w,\s]+",
+        default="",
         help="The stored axes in order, such as subcarrier,symbol,rx; OUTPUT follows them",
     )
-    add("--shape", action=_Numbers, declared=source["shape"], metavar="N", help=source["shape"].description)
+    add_flag(holds, source["shape"])
     add("--variable", default="", metavar="NAME", help=source["variable"].description)
     add("--pilots", default="", metavar="NAME", help=source["pilots"].description)
     add("--offset", type=int, metavar="N", help=source["offset"].description)
@@ -107,16 +100,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_block_arguments(changing, PdschSelector, skip=PdschSelector.params.keys() - set(SCHEDULE_FLAGS))
 
     add_pdsch_arguments(parser)
-    add = parser.add_argument_group(
-        "lists of the PDSCH configuration, such as 2,7,11 or 2 7 11 or 4-9"
-    ).add_argument
-    for name, declared in PDSCH_PARAMS.items():
-        if any(get_origin(kind) is tuple and int in get_args(kind) for kind in declared.types):
-            text = declared.description + f" (default: {format_value(declared.default)})" * bool(
-                declared.default
-            )
-            flag = "--" + name.replace("_", "-")
-            add(flag, action=_Numbers, declared=declared, default=argparse.SUPPRESS, metavar="N", help=text)
 
     estimator: Any = parser.add_argument_group("estimator")
     add_block_arguments(estimator, Synchronizer, skip=_NOT_FLAGS)
@@ -134,10 +117,33 @@ def run(args: argparse.Namespace) -> int:
     """Estimate every frame of the input, write the output, and print what was done."""
     if not args.input:
         raise InputError("the following arguments are required: INPUT (see prgsync estimate --help)")
+    try:
+        _run(args)
+    except InputError as error:
+        raise InputError(_blamed(str(error), args)) from error
+    return 0
+
+
+def _blamed(message: str, args: argparse.Namespace) -> str:
+    """The message, naming the flag or the file that each value came from."""
+    given = {name for name, value in vars(args).items() if value not in (None, "", "auto")}
+    if args.prior and (misfit := re.search(r"frame \d+: (prior .*)", message)):
+        return f"{args.prior}: {misfit[1]}"
+    names = filter(None, (*args.input, args.pdsch, args.schedule, args.prior, args.output))
+    if any(message.startswith((name, str(Path(name).expanduser()))) for name in names):
+        return blame_flags(message, given)
+    if any(name in message and name not in given for name in _STORED):
+        return blame_flags(f"{args.input[0]}: {message}", given)
+    return blame_flags(message, given | PDSCH_PARAMS.keys() | OfdmDemodulator.params.keys())
+
+
+def _run(args: argparse.Namespace) -> None:
     capture = Capture(args)
     sink = FileSink(args.output, overwrite=args.overwrite, received=args.received)
+    inputs = [*capture.reads, *filter(None, [args.prior])]
     for path in sink.writes:
-        check_output(path, overwrite=args.overwrite, inputs=[*capture.reads, *filter(None, [args.prior])])
+        check_output(path, overwrite=args.overwrite, inputs=inputs)
+    plot = _Plot(args.plot, [*inputs, *sink.writes]) if args.plot else None
     settings = block_values(Synchronizer, args, skip=_NOT_FLAGS)
     synchronizer = Synchronizer(
         prior=_prior(Path(args.prior).expanduser()) if args.prior else None, **settings
@@ -159,6 +165,8 @@ def run(args: argparse.Namespace) -> int:
                 estimate, raised = _estimate(synchronizer, frame, args.input[0])
                 sink.work(estimate)
                 tally.add(estimate, raised)
+                if plot:
+                    plot.survey.add(estimate)
             sink.flush()
         except KeyboardInterrupt:
             sink.stop()
@@ -166,8 +174,26 @@ def run(args: argparse.Namespace) -> int:
             raise
         finally:
             sink.discard()
-    print(f"{args.output}: {tally.closing_line(capture.left_out)}")
-    return 0
+    print(f"{args.output}: {tally.closing_line(stored_shape(sink), capture.left_out)}", flush=True)
+    if plot:
+        plot.write(f"{', '.join(args.input)}: {tally.quality()}", args.overwrite)
+
+
+class _Plot:
+    """The sheet of --plot. matplotlib loads only with it."""
+
+    def __init__(self, name: str, taken: list[Any]) -> None:
+        from prgsync.experiments.sheet import Survey
+
+        try:
+            self._path, self.survey = prepare(name, PLOT_SUFFIXES, taken), Survey()
+        except InputError as error:
+            raise InputError(f"--plot: {error}") from None
+
+    def write(self, title: str, overwrite: bool) -> None:
+        from prgsync.experiments.plots import file_bytes
+
+        save(self._path, file_bytes(self.survey.draw(title), self._path.suffix), overwrite)
 
 
 def _prior(path: Path) -> Prior:

@@ -2,15 +2,24 @@
 
 import logging
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
+from contextlib import ExitStack
+
+import numpy as np
 
 from prgsync.errors import ranges
+from prgsync.files import FileSink
 from prgsync.frame import AXES, Frame
 from prgsync.probes import MseProbe
+from prgsync.storage import recording
+from prgsync.storage.detect import read_contents, reading
+from prgsync.storage.note import Note
 from prgsync.storage.stored import describe_shape
+from prgsync.views import constellation, decibels, held_cells
 
 _SHOWN_WARNINGS = 10
+_EVM_SYMBOLS = 512  # of each allocation: they give its EVM to 0.2 dB
 
 log = logging.getLogger("prgsync")
 
@@ -44,6 +53,19 @@ def describe_allocation(frame: Frame) -> str:
     return f"{_place(frame)}: {', '.join(parts)}"
 
 
+def stored_shape(sink: FileSink) -> str:
+    """The shape and the axes of the array that a sink has written, or "" if it wrote none."""
+    path = sink.writes[0]
+    if path.suffix.lower() == recording.SUFFIX or not path.is_file():
+        return ""
+    with ExitStack() as stack, reading(path):
+        contents = read_contents(path, stack)
+        note = Note.loads(contents.note) if contents.note else Note()
+        shape = note.shape or next(iter(contents.arrays.values())).shape
+    axes = note.axes or sink.axes.split(",")
+    return describe_shape(shape) + f" ({', '.join(axes)})" * (len(axes) == len(shape))
+
+
 class Tally:
     """Adds up the estimates for the closing line, and shows each kind of warning once."""
 
@@ -55,6 +77,9 @@ class Tally:
         self._probe = MseProbe()
         self._noise_var = self._error_var = 0.0
         self._silent = self._warned = 0
+        self._sums: dict[str, float] = defaultdict(float)
+        self._weights: dict[str, float] = defaultdict(float)
+        self._modulations: Counter[str] = Counter()
 
     def __len__(self) -> int:
         return self._methods.total()
@@ -70,6 +95,7 @@ class Tally:
         self._causes.update(causes)
         self._noise_var += frame.noise_var or 0.0
         self._error_var += frame.error_var or 0.0
+        self._measure(frame)
         if frame.truth is not None and frame.truth.shape[2:] == frame.samples.shape[2:]:
             self._probe.work(frame)
         for text in warnings:
@@ -78,21 +104,60 @@ class Tally:
                 self._shown.add(kind)
                 log.warning("%s: %s", _place(frame), text)
 
-    def closing_line(self, left_out: Mapping[str, int]) -> str:
-        """All in one line, with the counts of what gave no estimate."""
+    def _measure(self, frame: Frame) -> None:
+        """Add to the means of `quality`, in which each allocation counts by its size."""
+        cells, report, pdsch = held_cells(frame), frame.meta["report"], frame.pdsch
+        if not cells.any():
+            return
+        entries = frame.samples[cells].astype(complex)
+        figures = {"power": np.vdot(entries, entries).real / entries.size, "noise": frame.noise_var}
+        if report.get("signal", True):
+            figures["power"] += frame.error_var or 0.0  # A least-error estimate lacks this much power.
+            figures["delay_spread_s"] = report.get("delay_spread_s")
+            if pdsch and len(pdsch.dmrs_symbols) > 1 + pdsch.double_symbol:
+                figures["doppler_hz"] = report.get("doppler_hz")
+            if points := constellation(frame, _EVM_SYMBOLS):
+                figures["evm"] = points.error
+                self._modulations[points.modulation] += 1
+        for name, value in figures.items():
+            if value is not None:
+                self._sums[name] += entries.size * value
+                self._weights[name] += entries.size
+
+    def quality(self) -> str:
+        """The SNR of one layer at one antenna, the delay spread, Doppler shift and EVM, as far as known."""
+        mean = {name: self._sums[name] / weight for name, weight in self._weights.items()}
+        parts = []
+        if mean.get("noise") and mean["power"]:
+            parts.append(f"SNR {decibels(mean['power'] / mean['noise']):z.1f} dB")
+        if "delay_spread_s" in mean:
+            parts.append(f"delay spread {1e9 * mean['delay_spread_s']:.0f} ns")
+        if "doppler_hz" in mean:
+            parts.append(f"Doppler {mean['doppler_hz']:.0f} Hz")
+        if "evm" in mean:
+            names = " and ".join(name for name, _ in self._modulations.most_common())
+            parts.append(f"EVM {decibels(mean['evm']):z.1f} dB against the nearest {names} points")
+        return ", ".join(parts)
+
+    def closing_line(self, stored: str, left_out: Mapping[str, int]) -> str:
+        """All in one line, with the shape as stored and the counts of what gave no estimate."""
         count, largest = len(self), tuple(map(max, zip(*self._shapes, strict=True)))
-        shape = "up to " * (len(self._shapes) > 1) + describe_shape(largest)
+        shape = (
+            "up to " * (len(self._shapes) > 1) + f"{describe_shape(largest)} ({', '.join(AXES['estimate'])})"
+        )
         parts = [
-            f"{_counted(count, 'estimates')} of {shape} "
-            f"({', '.join(AXES['estimate'])}) by {' and '.join(self._methods)}",
+            f"{_counted(count, 'estimates')} of {shape} by {' and '.join(self._methods)}"
+            + f", stored as {'such' if stored == shape else stored}" * bool(stored),
+            self.quality(),
             f"noise variance {self._noise_var / count:.4g}, expected error {self._error_var / count:.4g}",
         ]
         if self._probe.frames:
             parts.append(f"NMSE against the stored truth {self._probe.nmse_db:.2f} dB")
-        parts += [_counted(number, what) for what, number in left_out.items() if number]
+        if skipped := [_counted(number, what) for what, number in left_out.items() if number]:
+            parts.append(f"skipped {', '.join(skipped)}")
         if self._warned:
             causes = ", ".join(f"{cause} {number}" for cause, number in self._causes.most_common())
             parts.append(f"a warning on {self._warned} of {count}" + f" ({causes})" * bool(causes))
         if self._silent:
             parts.append(f"no channel above the noise in {self._silent} of {count}")
-        return "; ".join(parts)
+        return "; ".join(filter(None, parts))

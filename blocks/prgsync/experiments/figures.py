@@ -1,18 +1,26 @@
-"""The three figures of the paper (arXiv 2511.03280) and the NR curves, as sweeps of shipped flowgraphs."""
+"""The figures of the paper (arXiv 2511.03280) and of the manual, most as sweeps of shipped flowgraphs."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
 
+from prgsync.channels import NrChannel
+from prgsync.experiments.bler import TARGET_BLER
 from prgsync.experiments.display import TITLES
-from prgsync.experiments.plots import Rows, canvas, colors, curve, legend_text, render
+from prgsync.experiments.plots import STYLE, Rows, canvas, colors, curve, file_bytes, legend_text, render
+from prgsync.experiments.sheet import draw_channel
 from prgsync.experiments.sweep import Sweep
+from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.scripts import Script
+from prgsync.sources import NrSource
 from prgsync.sync.bounds import ideal_sync_mse, single_channel_mse
 from prgsync.sync.prior import Prior
+from prgsync.synchronizer import Synchronizer
 
 _PRG, _GRID, _LENGTH = (3, 4), (18, 24), 5
 _BOUNDS = {"single channel, closed form": ":", "ideal synchronization": "--"}
@@ -23,6 +31,7 @@ _NR_CASES = {
     "2 layers, random precoders": {"layers": "2", "precoder": "random"},
 }
 _NR_SNRS_DB = range(-5, 31, 5)
+_BLER_SNRS_DB = range(5)
 
 
 @dataclass(frozen=True)
@@ -132,6 +141,31 @@ def _draw_nr(rows: Rows, size: str) -> bytes:
         return render(figure)
 
 
+def _draw_bler(rows: Rows, size: str) -> bytes:
+    title = f"Coded NR downlink: 12 RB, 2 layers, 2 x 4 antennas, MCS 9, TDL-C 300 ns, {size}"
+    with canvas(title, 2) as (figure, (errors, throughput)):
+        for method, color in colors(rows).items():
+            line = _where(rows, method=method)
+            for axes, name in ((errors, "bler"), (throughput, "throughput_mbps")):
+                curve(axes, line, "snr_db", name, legend_text(line[0]), color=color)
+        errors.axhline(TARGET_BLER, color="0.6", linestyle=":", zorder=0)
+        errors.set_ylabel("Block error rate")
+        throughput.set_ylabel("Throughput (Mbit/s)")
+        return render(figure)
+
+
+def draw_prg_borders() -> bytes:
+    """The idea in one picture: an estimated channel that breaks at every PRG border, and the same aligned."""
+    layers = next(NrSource(Pdsch(n_rb=24, layers=2)).work())
+    estimate = Synchronizer().work(NrChannel("TDL-C", snr_db=25, seed=1).work(layers))
+    with matplotlib.rc_context(STYLE):
+        figure = Figure((10, 4.4), dpi=110, layout="constrained")
+        panels = figure.subplots(2, 2, sharex=True, sharey="row").tolist()
+        draw_channel(panels, estimate, layers=2)
+        panels[0][0].set_title("As received: each PRG has its own precoder", loc="left")
+        return file_bytes(figure, ".png")
+
+
 STUDIES = {
     "paper_snr": Study(
         "paper_grid",
@@ -165,4 +199,5 @@ STUDIES = {
         ],
         _draw_nr,
     ),
+    "nr_bler": Study("nr_bler", 20, [((), {"snr_db": _BLER_SNRS_DB})], _draw_bler),
 }

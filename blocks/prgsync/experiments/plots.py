@@ -17,7 +17,7 @@ from prgsync.experiments.display import TITLES, figure_names
 
 Rows = Sequence[Mapping[str, Any]]
 
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,
     "svg.hashsalt": "prgsync",
     "axes.grid": True,
@@ -36,8 +36,10 @@ _COLORS = {
     "global": "#CC79A7",
     "auto": "#D55E00",
     "perfect_csi": "#000000",
+    "true channel": "#000000",
 }
 _FURTHER_COLORS = ("#56B4E9", "#882255", "#999933", "#332288", "#44AA99", "#8C510A")
+_RATES = ("ber", "bler")
 _LINES = ("o-", "s--", "^:", "D-.", "v-", "x--", "+:")
 
 
@@ -46,7 +48,7 @@ def canvas(title: str, panels: int) -> Iterator[tuple[Figure, list[Any]]]:
     """A figure and its axes, in rows of up to three. Text is taken as it is, never as a formula."""
     rows = math.ceil(panels / 3)
     columns = math.ceil(panels / rows)
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = Figure((4.6 * columns + 1, 3.6 * rows + 0.8), dpi=130, layout="constrained")
         figure.suptitle(title, wrap=True)
         yield figure, [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
@@ -60,9 +62,15 @@ def render(figure: Figure, suffix: str = ".png") -> bytes:
         legend = figure.legend(entries.values(), ["-"] * len(entries), loc="outside right center")
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label)  # given directly, a label that begins with an underscore may be dropped
+    return file_bytes(figure, suffix)
+
+
+def file_bytes(figure: Figure, suffix: str) -> bytes:
+    """The figure as a file with this suffix, and with no date in it."""
     kind = suffix[1:].lower()
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
-    figure.savefig(buffer := io.BytesIO(), format=kind, metadata=undated)
+    with matplotlib.rc_context(STYLE):
+        figure.savefig(buffer := io.BytesIO(), format=kind, metadata=undated)
     return buffer.getvalue()
 
 
@@ -88,12 +96,12 @@ def curve(axes: Axes, rows: Rows, x: str, y: str, label: str, style: str = "o-",
         places = [str(row[x]) for row in rows]
     values = _finite([row.get(y) for row in rows])
     errors = np.nan_to_num(_finite([row.get(f"{y}_se") for row in rows]))
-    if y == "ber":
+    if y in _RATES:
         values[values <= 0] = np.nan
     bars: Any = axes.errorbar(places, values, errors if errors.any() else None, fmt=style, **options)
     bars.legend_text = label
     axes.set(xlabel=TITLES.get(x, x), ylabel=TITLES.get(y, y))
-    if y == "ber" and np.isfinite(values).any():
+    if y in _RATES and np.isfinite(values).any():
         axes.set_yscale("log")
         axes.yaxis.set(major_formatter="{x:g}", minor_formatter="")
 

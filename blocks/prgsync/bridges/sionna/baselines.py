@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import toeplitz
 
-from prgsync.bridges.sionna.grid import resource_grid, sionna_phy
+from prgsync.bridges.sionna.grid import ON_CPU, resource_grid, sionna_phy
 from prgsync.errors import InputError
 from prgsync.nr.dmrs import sequence
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
@@ -18,7 +18,6 @@ from prgsync.nr.pdsch import Pdsch
 MAX_LMMSE_RB = 16  # Sionna's LMMSE estimator takes gigabytes for a band of 48 RB
 _BATCH = 16
 _WHOLE_GRID_ONLY = ("first_symbol", "n_symbols", "skip_rb", "reserved")  # they take every pilot for DM-RS
-_ON_CPU = {"precision": "single", "device": "cpu"}
 
 
 class SionnaBaseline:
@@ -41,7 +40,7 @@ class SionnaBaseline:
             raise InputError(f"Sionna's estimators need a full grid, and cannot follow {' or '.join(unfit)}")
         length = 2 if pdsch.double_symbol else 1
         dmrs = length, len(pdsch.dmrs_symbols) // length - 1, pdsch.cdm_groups
-        estimator = cache(lambda band: build(resource_grid(band, **_ON_CPU), *dmrs))
+        estimator = cache(lambda band: build(resource_grid(band, **ON_CPU), *dmrs))
         self._torch, self._noise_var = torch, torch.tensor(noise_var)
         self._batches: list[tuple[Any, list[slice]]] = []
         # A batch shares its pilots, so each band's DM-RS is rescrambled to that of the first band.
@@ -68,18 +67,28 @@ class SionnaBaseline:
         bands = [band[0, :, 0] for batch in estimates for band in batch.numpy()]
         return np.concatenate(bands, axis=-1).transpose(2, 3, 0, 1)
 
+    def with_errors(self, grid: NDArray[Any], noise_var: float) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The estimate at this noise variance, and the error that Sionna expects: (14, subcarrier)."""
+        with self._torch.no_grad():
+            pairs = zip(self._batches, self.prepare(grid), strict=True)
+            found = [estimator(y, self._torch.tensor(noise_var)) for (estimator, _), y in pairs]
+        errors = self.finish([error.expand(channel.shape) for channel, error in found])
+        return self.finish([channel for channel, _ in found]), errors.mean(axis=(2, 3))
+
     def __call__(self, grid: NDArray[Any]) -> NDArray[np.complex64]:
         return self.finish(self.run(self.prepare(grid)))
 
 
-def ls_linear(pdsch: Pdsch, noise_var: float) -> SionnaBaseline:
-    """Least squares with linear interpolation over the whole band, as in Sionna's default receiver."""
+def ls_linear(pdsch: Pdsch, noise_var: float, per_prg: bool = False) -> SionnaBaseline:
+    """Least squares with linear interpolation: over the whole band as in Sionna's receiver, or per PRG."""
     nr = sionna_phy().nr
 
     def build(*arguments: Any) -> Any:
-        return nr.PUSCHLSChannelEstimator(*arguments, interpolation_type="lin", **_ON_CPU)
+        return nr.PUSCHLSChannelEstimator(*arguments, interpolation_type="lin", **ON_CPU)
 
-    return SionnaBaseline(pdsch, noise_var, [slice(0, pdsch.subcarriers)], build)
+    return SionnaBaseline(
+        pdsch, noise_var, pdsch.prg_slices() if per_prg else [slice(0, pdsch.subcarriers)], build
+    )
 
 
 def lmmse(pdsch: Pdsch, noise_var: float, time_corr: NDArray[Any], freq_corr: NDArray[Any]) -> SionnaBaseline:
@@ -92,6 +101,6 @@ def lmmse(pdsch: Pdsch, noise_var: float, time_corr: NDArray[Any], freq_corr: ND
         covs = (
             grid.pilot_pattern.pilots.new_tensor(toeplitz(c)) for c in (time_corr, freq_corr[: grid.fft_size])
         )
-        return nr.PUSCHLMMSEChannelEstimator(grid, *dmrs, *covs, order="f-t", **_ON_CPU)
+        return nr.PUSCHLMMSEChannelEstimator(grid, *dmrs, *covs, order="f-t", **ON_CPU)
 
     return SionnaBaseline(pdsch, noise_var, pdsch.prg_slices(), build)

@@ -11,6 +11,8 @@ from prgsync.nr.dmrs import data_mask, dmrs_grid
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 
+ON_CPU = {"precision": "single", "device": "cpu"}
+
 
 def sionna_phy() -> Any:
     """The module `sionna.phy`, or an error that says how to install it."""
