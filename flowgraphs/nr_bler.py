@@ -31,4 +31,4 @@ for method, trust in (("single", "all"), ("triplet", "none"), ("auto", "none")):
     estimator = Synchronizer(method=method, trust=trust)
     graph.connect(channel, estimator, MseProbe(), SoftDemapper(), TransportDecoder(), BlerProbe())
 graph.connect(channel, PerfectCsi(name="true channel"), SoftDemapper(), TransportDecoder(), BlerProbe())
-sweep_bler(graph, snrs_db=range(5))
+sweep_bler(graph, snrs_db=range(-1, 4))

@@ -69,7 +69,7 @@ def test_least_squares_keeps_to_each_prg():
 def test_the_shipped_sweep_ends_with_every_receivers_snr(capsys):
     assert main(["run", "nr_bler", "--frames", "1", "--set", "n_rb=4", "iterations=4"]) == 0
     out = capsys.readouterr().out
-    assert re.findall(r"SNR of (\d) dB", out) == list("01234")
+    assert re.findall(r"SNR of (\S+) dB", out) == ["-1", "0", "1", "2", "3"]
     names = re.findall(r"^(\w+(?: channel)?) +\S+ +\S+$", out.partition("10% BLER")[2], re.MULTILINE)
     assert names == ["LS", "single", "triplet", "auto", "true channel"]
 

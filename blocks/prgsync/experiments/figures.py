@@ -31,7 +31,7 @@ _NR_CASES = {
     "2 layers, random precoders": {"layers": "2", "precoder": "random"},
 }
 _NR_SNRS_DB = range(-5, 31, 5)
-_BLER_SNRS_DB = range(5)
+_BLER_SNRS_DB = range(-1, 4)
 
 
 @dataclass(frozen=True)
@@ -142,14 +142,14 @@ def _draw_nr(rows: Rows, size: str) -> bytes:
 
 
 def _draw_bler(rows: Rows, size: str) -> bytes:
-    title = f"Coded NR downlink: 12 RB, 2 layers, 2 x 4 antennas, MCS 9, TDL-C 300 ns, {size}"
+    title = f"Coded NR downlink: 12 RB, 2 layers, 4 antennas, MCS 9, TDL-C, {size}"
     with canvas(title, 2) as (figure, (errors, throughput)):
         for method, color in colors(rows).items():
             line = _where(rows, method=method)
             for axes, name in ((errors, "bler"), (throughput, "throughput_mbps")):
                 curve(axes, line, "snr_db", name, legend_text(line[0]), color=color)
         errors.axhline(TARGET_BLER, color="0.6", linestyle=":", zorder=0)
-        errors.set_ylabel("Block error rate")
+        errors.set(ylabel="Block error rate", ylim=(0.01, 1.1))
         throughput.set_ylabel("Throughput (Mbit/s)")
         return render(figure)
 
