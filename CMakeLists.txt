@@ -19,7 +19,7 @@ if(NOT Python_Development.Module_FOUND)
 endif()
 find_package(nanobind CONFIG REQUIRED)
 
-option(PRGSYNC_WERROR "Treat warnings as errors" OFF)
+option(PRGSYNC_WERROR "Treat warnings as errors" "$ENV{PRGSYNC_WERROR}")
 option(PRGSYNC_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
 set(CMAKE_CXX_STANDARD 17)

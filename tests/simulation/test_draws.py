@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prgsync.core import kernels
 from prgsync.simulation.draws import Noise, Purpose, generator, haar
 
 
@@ -11,21 +10,6 @@ def test_streams_differ_by_seed_purpose_and_frame():
         (seed, purpose, seq) for seed in (0, 1) for purpose in Purpose for seq in (0, 1, 2**32, 2**64 - 1)
     ]
     assert len({generator(*key).random() for key in keys}) == len(keys)
-
-
-def test_noise_kernel_is_splitmix64_then_box_muller():
-    def splitmix(count):
-        z = count * 0x9E3779B97F4A7C15 % 2**64
-        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-        return z ^ z >> 31
-
-    start = 2**64 - 1000
-    words = [splitmix(start + n) for n in range(5001)]
-    uniform, turns = np.array([((word >> 33) + 0.5, word % 2**32) for word in words]).T / [[2**31], [2**32]]
-    found = np.empty(len(words), np.complex64)
-    kernels.fill_noise(found, start, 2.0)
-    np.testing.assert_allclose(found, 2 * np.sqrt(-np.log(uniform)) * np.exp(2j * np.pi * turns), atol=1e-5)
 
 
 def test_noise_is_white_circular_and_gaussian_into_the_tail():

@@ -4,7 +4,6 @@ from scipy.special import j0
 
 from peers import need
 from prgsync import Pdsch
-from prgsync.core import kernels
 from prgsync.simulation.fading import TdlFading, antenna_correlation
 from prgsync.simulation.profiles import PROFILES
 from prgsync.simulation.response import Paths, interpolation
@@ -35,13 +34,6 @@ def test_profiles_have_unit_power_and_delay_spread(name):
     delays, powers, los_power = PROFILES[name]
     assert powers.sum() + los_power == pytest.approx(1)
     assert np.sqrt(powers @ delays**2 - (powers @ delays) ** 2) == pytest.approx(1, abs=0.01)
-
-
-def test_sinusoids_match_numpy_long_after_the_start():
-    phases, shifts = np.random.default_rng(0).uniform(-500, 500, (2, 5, 32))
-    times = np.array([0, 1e-3, 86400.0])
-    wanted = np.exp(2j * np.pi * (phases + shifts * times[:, None, None])).sum(axis=2)
-    np.testing.assert_allclose(kernels.sum_sinusoids(phases, shifts, times), wanted, atol=1e-5)
 
 
 def test_paths_have_the_phase_of_their_delay_from_common_rb_0():

@@ -29,10 +29,12 @@ class Equalizer {
     // Equalizes up to a vector's worth of cells. Returns the lanes for which T is too coarse, whose symbols
     // are to be replaced and whose errors are not counted.
     auto run(In<Complex<T>, 2> y, In<Complex<T>, 2> h, const Size* cells, Size count, Span<Complex<T>, 2> x) {
-        Size rows[WIDTH<T>];  // Spare lanes repeat the last cell.
-        for (Size i = 0; i < WIDTH<T>; ++i) rows[i] = cells[min(i, count - 1)];
+        Size spare[WIDTH<T>];  // Spare lanes repeat the last cell.
+        for (Size i = 0; i < WIDTH<T> && count < WIDTH<T>; ++i) spare[i] = cells[min(i, count - 1)];
+        const Size* rows = count < WIDTH<T> ? spare : cells;
         gather(y, rows, WIDTH<T>, y_.data);
         gather(h, rows, WIDTH<T>, h_.data);
+        prefetch(y, rows[WIDTH<T> - 1] + 1), prefetch(h, rows[WIDTH<T> - 1] + 1);
         V errors;
         Mask coarse{};
         if constexpr (sizeof(T) == 4) {
@@ -50,6 +52,13 @@ class Equalizer {
     double error = 0;
 
   private:
+    // The next cells arrive from memory while these are solved.
+    PRGSYNC_INLINE static void prefetch(In<Complex<T>, 2> table, Size first) {
+        const Size end = min(first + WIDTH<T>, table.len()) * table.shape[1];
+        for (Size e = first * table.shape[1]; e < end; e += 64 / sizeof(Complex<T>))
+            __builtin_prefetch(table.data + e);
+    }
+
     // Returns the lanes that single precision resolves. With a layer count that is known when compiling, the
     // matrix stays in registers.
     template <Size Layers>
@@ -178,6 +187,11 @@ std::pair<Array<Complex<T>, 2>, double> equalize(In<Complex<T>, 2> received, In<
     const auto run = [&, cells = cells](auto retry) {
         for (Size next = 0; next < cells;) {
             Size chosen[WIDTH<T>], count = 0;
+            if (next + WIDTH<T> <= cells && !std::memchr(marks + next, 0, WIDTH<T>)) {
+#pragma omp simd
+                for (Size i = 0; i < WIDTH<T>; ++i) chosen[i] = next + i;
+                count = WIDTH<T>, next += count;
+            }
             for (; next < cells && count < WIDTH<T>; ++next) {
                 if (marks[next]) {
                     chosen[count++] = next;

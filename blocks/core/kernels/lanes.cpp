@@ -3,7 +3,23 @@
 namespace prgsync {
 namespace {
 
-// Rows are moved in squares of reals, of which the last may overlap the one before it.
+// A full vector's worth of consecutive rows whose length is a small power of two needs fewer shuffles than a
+// square. Returns whether the rows were such, and then has passed that length to `move` as a constant.
+template <class T, class Move>
+PRGSYNC_INLINE bool move_short_rows(const Size* rows, Size count, Size reals, Move move) {
+    if (count != WIDTH<T> || reals >= WIDTH<T> || (reals != 2 && reals != 4 && reals != 8)) return false;
+    Size gaps = 0;
+#pragma omp simd reduction(| : gaps)
+    for (Size i = 0; i < WIDTH<T>; ++i) gaps |= rows[i] - rows[0] - i;
+    if (gaps) return false;
+    using std::integral_constant;
+    reals == 2   ? move(integral_constant<Size, 2>())
+    : reals == 4 ? move(integral_constant<Size, 4>())
+                 : move(integral_constant<Size, 8>());
+    return true;
+}
+
+// Other rows are moved in squares of reals, of which the last may overlap the one before it.
 template <class T>
 void gather_rows(In<Complex<T>, 2> table, const Size* rows, Size count, Complex<Vector<T>>* out) {
     constexpr Size width = WIDTH<T>;
@@ -11,8 +27,18 @@ void gather_rows(In<Complex<T>, 2> table, const Size* rows, Size count, Complex<
     const T* source = reinterpret_cast<const T*>(table.data);
     Vector<T>* target = reinterpret_cast<Vector<T>*>(out);
     Vector<T> square[width];
+    const auto deal = [&](auto constant) {
+        constexpr Size length = decltype(constant)::value;
+        Vector<T> run[length];
+#pragma GCC unroll 8
+        for (Size e = 0; e < length; ++e) run[e] = load(source + rows[0] * length + e * width);
+        deinterleave(run);
+#pragma GCC unroll 8
+        for (Size e = 0; e < length; ++e) target[e] = run[e];
+    };
+    if (move_short_rows<T>(rows, count, reals, deal)) return;
     Size last = 0;
-    for (Size i = 0; i < count; ++i) last = max(last, rows[i]);
+    for (Size i = 0; i < count && reals < width; ++i) last = max(last, rows[i]);
     // A short row is read with what follows it, unless the table ends there.
     if (reals < width && last * reals + width > 2 * table.size()) {
         for (Size e = 0; e < reals; ++e) {
@@ -27,7 +53,7 @@ void gather_rows(In<Complex<T>, 2> table, const Size* rows, Size count, Complex<
         for (Size i = 0; i < width; ++i) {
             square[i] = i < count ? load(source + rows[i] * reals + first) : Vector<T>{};
         }
-        transpose(square);
+        interleave(square);
 #pragma GCC unroll 16
         for (Size e = 0; e < width; ++e) {
             if (e < reals) target[first + e] = square[e];
@@ -41,12 +67,22 @@ void scatter_rows(const Complex<Vector<T>>* in, const Size* rows, Size count, Sp
     const Size reals = 2 * table.shape[1];
     const Vector<T>* source = reinterpret_cast<const Vector<T>*>(in);
     T* target = reinterpret_cast<T*>(table.data);
+    const auto collect = [&](auto constant) {
+        constexpr Size length = decltype(constant)::value;
+        Vector<T> run[length];
+#pragma GCC unroll 8
+        for (Size e = 0; e < length; ++e) run[e] = source[e];
+        interleave(run);
+#pragma GCC unroll 8
+        for (Size e = 0; e < length; ++e) store(target + rows[0] * length + e * width, run[e]);
+    };
+    if (move_short_rows<T>(rows, count, reals, collect)) return;
     Vector<T> square[width];
     for (Size next = 0; next < reals; next += width) {
         const Size first = max<Size>(min(next, reals - width), 0);
 #pragma GCC unroll 16
         for (Size e = 0; e < width; ++e) square[e] = e < reals ? source[first + e] : Vector<T>{};
-        transpose(square);
+        interleave(square);
         if (reals >= width) {
 #pragma GCC unroll 16
             for (Size i = 0; i < width; ++i) {

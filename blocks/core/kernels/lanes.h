@@ -209,19 +209,36 @@ PRGSYNC_INLINE V times_j(V x) {
     return detail::shuffle<detail::Flip<1>>(x, x) * signs;
 }
 
-// Exchanges rows and lanes of a square of vectors.
-template <class V, Size Width>
-PRGSYNC_INLINE void transpose(V (&rows)[Width]) {
+// Lane i of rows[e] goes to place i * Count + e of the vectors laid end to end. For a square, that transposes
+// it.
+template <class V, Size Count>
+PRGSYNC_INLINE void interleave(V (&rows)[Count]) {
 #pragma GCC unroll 4
-    for (Size round = 1; round < Width; round *= 2) {
-        V zipped[Width];
+    for (Size round = 1; round < Count; round *= 2) {
+        V zipped[Count];
 #pragma GCC unroll 8
-        for (Size i = 0; i < Width / 2; ++i) {
-            zipped[2 * i] = detail::shuffle<detail::Zip<0>>(rows[i], rows[i + Width / 2]);
-            zipped[2 * i + 1] = detail::shuffle<detail::Zip<1>>(rows[i], rows[i + Width / 2]);
+        for (Size i = 0; i < Count / 2; ++i) {
+            zipped[2 * i] = detail::shuffle<detail::Zip<0>>(rows[i], rows[i + Count / 2]);
+            zipped[2 * i + 1] = detail::shuffle<detail::Zip<1>>(rows[i], rows[i + Count / 2]);
         }
 #pragma GCC unroll 16
-        for (Size i = 0; i < Width; ++i) rows[i] = zipped[i];
+        for (Size i = 0; i < Count; ++i) rows[i] = zipped[i];
+    }
+}
+
+// The reverse.
+template <class V, Size Count>
+PRGSYNC_INLINE void deinterleave(V (&rows)[Count]) {
+#pragma GCC unroll 4
+    for (Size round = 1; round < Count; round *= 2) {
+        V parted[Count];
+#pragma GCC unroll 8
+        for (Size i = 0; i < Count / 2; ++i) {
+            parted[i] = detail::shuffle<detail::Unzip<0>>(rows[2 * i], rows[2 * i + 1]);
+            parted[i + Count / 2] = detail::shuffle<detail::Unzip<1>>(rows[2 * i], rows[2 * i + 1]);
+        }
+#pragma GCC unroll 16
+        for (Size i = 0; i < Count; ++i) rows[i] = parted[i];
     }
 }
 
