@@ -112,7 +112,7 @@ def test_plan_kalman(seed):
 def test_track_poses(seed):
     band = Band(seed)
     kalman = plain.plan_kalman(
-        band.q.astype(complex).reshape(len(band.q), -1, band.z.shape[1], band.q.shape[2])
+        band.s.astype(complex).reshape(len(band.q), -1, band.z.shape[1], band.q.shape[2])
     )
     found, known = kernels.track_poses(band.z, band.layout, kalman, "U"), set()
     for prgs, kind in zip(band.members, band.kinds, strict=True):

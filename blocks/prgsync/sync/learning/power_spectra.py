@@ -137,7 +137,7 @@ def fit_spectra(
 
 
 def _bumps(axis: Axis, lags: Lags, real: bool) -> tuple[Any, ...]:
-    """An axis as the kernel takes it. A real spectrum is symmetric and a single bump is given: neither moves."""
+    """An axis as the kernel takes it. A real spectrum stays at 0, and a single bump where it is."""
     step = 0 if real or len(axis.start) == 1 else lags.step
     return axis.lags, axis.start, lags.values, lags.index, lags.neighbours, step, axis.lowest
 

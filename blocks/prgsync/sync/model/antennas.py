@@ -28,7 +28,8 @@ class Antennas:
 
 def independent(noise: NDArray[Any], power: float) -> Antennas:
     """The paper's model: uncorrelated antennas of equal power."""
-    return Antennas(*kernels.antenna_mixing(noise, _identity(len(noise))), power / noise)
+    mix, unmix = kernels.antenna_mixing(noise, _identity(len(noise)))
+    return Antennas(mix, unmix, power / noise)
 
 
 @cache
@@ -50,7 +51,8 @@ def correlated(
     rows = projected.reshape(-1, len(noise))
     covariance, doubt, expected = kernels.antenna_covariance(rows, strength.ravel(), noise, power)
     values, vectors = eigh(covariance)
-    return Antennas(*kernels.antenna_mixing(noise, vectors), _lifted(values.tolist(), doubt, expected))
+    mix, unmix = kernels.antenna_mixing(noise, vectors)
+    return Antennas(mix, unmix, _lifted(values.tolist(), doubt, expected))
 
 
 def _lifted(values: list[float], doubt: float, expected: float) -> NDArray[np.float64]:

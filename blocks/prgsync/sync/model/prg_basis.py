@@ -155,7 +155,7 @@ def _cells(tiling: Tiling, prg: int) -> tuple[Index, Index, NDArray[Any], bool]:
 
 
 class _Pairs(NamedTuple):
-    """Pairs of PRGs, with their distance in PRGs, and `lagged`: both kinds and the distance in subcarriers."""
+    """Pairs of PRGs and their distance. `lagged` holds both kinds and the distance in subcarriers."""
 
     first: Index
     second: Index
