@@ -1,4 +1,4 @@
-"""The core's `Tracker` in plain NumPy. Its header explains the steps and names the constants."""
+"""The core's `Tracker` in plain NumPy. Its source explains the steps and names the constants."""
 
 import numpy as np
 
@@ -22,46 +22,58 @@ class Jitter:
 
     def believed(self, value, variance):
         ratio = value**2 / variance
-        share = 1 - 1 / ratio if ratio > 25 else max(1 - 2.5 / self.usual, 0)
-        self.usual += 0.15 * (min((value - self.last) ** 2 / ((1 + self.differences) * variance), 30) - self.usual)
+        self.share = 1 - 1 / ratio if ratio > 25 else max(1 - 2.5 / self.usual, 0)
+        self.usual += 0.15 * (
+            min((value - self.last) ** 2 / ((1 + self.differences) * variance), 30) - self.usual
+        )
         self.last = value * self.differences
-        return share * value
+        return self.share * value
 
 
 class Tracker:
-    def __init__(self, starts, kinds, groups, tones, targets, front, synthesis, shifts, edges, mode_edges,
-                 vectors, values, energies, observe, design, legendre, whiten, sizes, levels):  # fmt: skip
-        vars(self).update(locals())
-        self.layers, self.subcarriers, first, stop, self.posed, self.restarts, *self.symbols = sizes
-        self.amplitude2, self.data_groups, self.truncated, self.alone, self.omega, self.all_groups = levels
-        self.allocated, self.rx, (self.G, self.K) = range(first, stop), len(whiten), (len(starts), synthesis.shape[2])
+    def __init__(self, tiles, modes, motion):
+        starts, kinds, self.tones, targets, front, synthesis, self.shifts, self.symbols = tiles[:8]
+        self.observe, whiten, self.layers, self.subcarriers, first, stop = tiles[8:14]
+        self.all_groups, self.data_groups, self.boost = tiles[14:]
+        self.starts, self.kinds, self.targets, self.front, self.synthesis, self.whiten = (
+            starts,
+            kinds,
+            targets,
+            front,
+            synthesis,
+            whiten,
+        )
+        self.groups, self.prgs, edges, mode_edges, vectors, values, self.energies = modes[:7]
+        self.edges, self.values, (self.posed, self.restarts, self.unmodelled, self.alone) = (
+            edges,
+            values,
+            modes[7:],
+        )
+        *self.motion, self.design, self.legendre, self.orders, self.omega = motion
+        self.allocated, self.rx, self.G, self.K = (
+            range(first, stop),
+            len(whiten),
+            len(starts),
+            synthesis.shape[2],
+        )
         self.U, at = np.zeros((self.G * self.K, len(values)), complex), 0
         for s in range(len(edges) - 1):
             block = self.U[self.K * edges[s] : self.K * edges[s + 1], mode_edges[s] : mode_edges[s + 1]]
             block[:], at = vectors[at : at + block.size].reshape(block.shape), at + block.size
-        self.of_mode, self.of_tile = (np.repeat(np.arange(len(edges) - 1), np.diff(e)) for e in (mode_edges, edges))
+        self.of_mode, self.of_tile = (
+            np.repeat(np.arange(len(edges) - 1), np.diff(e)) for e in (mode_edges, edges)
+        )
         self.inside = np.array([[1, 1], [1, 0], [0, 1]], bool).repeat(12, axis=1)[kinds]
-        self.freedom = (abs(front).sum(axis=3) > 0)[:, targets < 0].sum(axis=1)[kinds] * len(self.symbols) * self.rx
+        self.freedom = (
+            (abs(front).sum(axis=3) > 0)[:, targets < 0].sum(axis=1)[kinds] * len(self.symbols) * self.rx
+        )
         self.rows = (abs(synthesis).sum(axis=1) > 0).sum(axis=1)[kinds]
-        self.noise, self.jitters, self.mix, self.drift, self.resemblance = 1.0, [Jitter(not n) for n in range(3)], np.eye(self.rx) + 0j, 0.0, 0.0
+        self.jitters = [Jitter(not n) for n in range(3)]
+        self.noise, self.mix, self.drift, self.resemblance = 1.0, np.eye(self.rx) + 0j, 0.0, 0.0
         self.restart(np.tile(np.eye(self.layers), (self.G, 1, 1)))
 
-    def set_motion(self, covariance, transition, innovation, unseen):
-        self.motion, self.unseen = (covariance, transition, innovation), unseen
-
     def restart(self, poses):
-        self.poses, self.mean, self.cov, self.delay, self.gain = poses + 0j, None, None, 0.0, 1.0
-
-    def state(self):
-        return self.mean, self.cov, self.poses, self.mix, self.delay, self.gain, self.powers
-
-    def adopt(self, mean, cov, poses, mix, delay, gain, powers):
-        self.restart(poses)
-        self.gain = gain
-        self.mean, self.cov, self.mix, self.delay, self.powers = mean, cov, mix, delay, powers
-
-    def probe(self):
-        return np.einsum("gkql,rq->gkrl", self.latest, self.mix.conj()) / self.gain, self.broken, self.noise / abs(self.gain) ** 2
+        self.poses, self.mean, self.cov, self.delay = poses + 0j, None, None, 0.0
 
     def pooled(self, values):
         """Sums over the tiles of each pose, for each tile."""
@@ -93,10 +105,12 @@ class Tracker:
         rest, count = energy(out[:, :, self.targets < 0], (0, 2, 3)), self.inside.sum() * self.rx
         noise = rest.sum() / self.freedom.sum() * np.mean(self.whiten**-2.0)
         signal = max(energy(y) / len(y) / count - noise * len(self.tones) / self.all_groups, 0)
-        data = signal * self.all_groups / self.amplitude2
+        data = signal * self.all_groups / self.boost
         expected = np.full(14, data + noise)
         expected[self.symbols] = signal + data * self.data_groups / self.all_groups + noise
-        off = abs(np.log(energy(cells, (1, 2, 3)) / count / expected + 1e-30)) - 4.5 / self.inside.sum() ** 0.5
+        off = (
+            abs(np.log(energy(cells, (1, 2, 3)) / count / expected + 1e-30)) - 4.5 / self.inside.sum() ** 0.5
+        )
         inner = [t for t in range(self.symbols[0], self.symbols[-1]) if t not in self.symbols]
         outer = [t for t in self.allocated if t not in inner]
         return z, rest, (off[outer] < 0.2).all() and np.sum(off[inner] > 0.2) <= 2
@@ -105,7 +119,7 @@ class Tracker:
         strength = self.values.sum() * self.layers * self.scale
         powers = (energy(z0, (0, 1, 3)) - self.noise * self.rows.sum() * self.layers) / strength
         doubt = self.noise * (self.rows.sum() * self.layers) ** 0.5 / strength
-        return np.maximum(powers / 2, np.minimum(np.maximum(E("LIFT", 4) * np.maximum(powers, doubt), E("LF", 0.5) * powers.mean()), max(powers.mean(), doubt)))
+        return np.maximum(powers / 2, max(powers.mean(), doubt))
 
     def fit_common(self, a, predicted, spread):
         """The slot's common gain and its change of delay."""
@@ -122,7 +136,10 @@ class Tracker:
         if abs(total(slope)) ** 2 < 0.5 * weights.sum() * max(energy(a) - self.noise * a.size, 0):
             return None
         slope = self.jitters[0].believed(slope, spread / (2 * inertia))
-        gain, variance = total(slope) * np.exp(1j * slope * centre) / weights.sum(), spread / (2 * weights.sum())
+        gain, variance = (
+            total(slope) * np.exp(1j * slope * centre) / weights.sum(),
+            spread / (2 * weights.sum()),
+        )
         phase = self.jitters[1].believed(np.angle(gain), variance) - slope * centre
         return np.exp(self.jitters[2].believed(np.log(abs(gain)), variance) + 1j * phase), slope
 
@@ -139,10 +156,10 @@ class Tracker:
             common = common if common > 2 * total[calm].sum() ** -0.5 else 0.0
         else:
             common = np.sort(own)[count // 2]
-        return np.where(own > 4 * deviation + 2 * common, own, common)
+        return np.where(own > 4 * deviation + 2 * common, own, max(common, 0))
 
     def step(self, grid, sequence, slots, trusted, symbol_stride, subcarrier_stride):
-        fail = lambda status: (status, None, 0.0, 0.0, 0, 0, 0)  # noqa: E731
+        fail = lambda status: (status, None, 0.0, 0.0, b"", 0.0)  # noqa: E731
         (covariance, transition, innovation), H, L = self.motion, self.design, self.layers
         self.scale = H[0] @ covariance @ H[0]
         z, rest, fitting = self.read(grid, sequence)
@@ -154,21 +171,28 @@ class Tracker:
         n = self.noise = self.noise + 0.25 * (n - self.noise) if steady else n
         whitened, z = z, np.einsum("tgkrl,rq->tgkql", self.delayed(z, -self.delay), self.mix)
         segments, columns, half = len(self.edges) - 1, self.rx * L, L * L / 2
-        alone = np.array([self.groups[a] == self.groups[b - 1] for a, b in zip(self.edges, self.edges[1:], strict=False)])
-        turned, change, poses, gain, delay = np.zeros(self.G, bool), np.full(segments, 2.0), self.poses, 1.0, self.delay
+        alone = np.array(
+            [self.groups[a] == self.groups[b - 1] for a, b in zip(self.edges, self.edges[1:], strict=False)]
+        )
+        turned, change = np.zeros(self.G, bool), np.full(segments, 2.0)
+        poses, gain, delay, believed = self.poses, 1.0, self.delay, 0.0
         if self.mean is not None:
             powers = (self.powers + self.column_powers(z[0])) / 2
             F, Q = np.eye(3), np.zeros((3, 3))
             for _ in range(slots):
                 F, Q = transition @ F, transition @ Q @ transition.T + innovation
             strength = self.values[:, None] * powers
-            mean, cov = self.mean @ F.T * np.exp(14j * self.omega * slots), F @ self.cov @ F.T + strength[..., None, None] * Q
+            mean, cov = (
+                self.mean @ F.T * np.exp(14j * self.omega * slots),
+                F @ self.cov @ F.T + strength[..., None, None] * Q,
+            )
             prior, doubt = strength * self.scale, H[0] @ cov @ H[0]
             predicted = self.synthesize(mean @ H[0])
             spread = n + np.sum(doubt * prior) / np.sum(prior)
             if common := self.fit_common(z[0] @ poses[:, None], predicted, spread):
-                gain, delay, z = common[0], delay + common[1], self.delayed(z, -common[1])
-            mean, predicted, gain = mean * gain, predicted * gain, gain * np.exp(14j * self.omega * slots)
+                gain, delay, believed = common[0], delay + common[1], sum(j.share for j in self.jitters) / 2
+                z = np.einsum("tgkrl,rq->tgkql", self.delayed(whitened, -delay), self.mix)
+            mean, predicted = mean * gain, predicted * gain
             coupling = self.pooled(np.einsum("gkra,gkrb->gab", z[0].conj(), predicted))
             left = self.pooled(energy(z[0] @ poses[:, None] - predicted, (1, 2, 3)))
             per_tile = np.bincount(self.of_mode, doubt.sum(1) * L, segments) / np.diff(self.edges)
@@ -185,51 +209,46 @@ class Tracker:
                 poses = np.where(turned[:, None, None], best, poses)
             y = self.project(z[0] @ poses[:, None])
             moved = np.bincount(self.of_tile, turned, segments) / np.diff(self.edges)
-            strong = np.bincount(self.of_mode, self.values, segments) ** 2 / np.bincount(self.of_mode, self.values**2)
-            absorbed = moved * np.where(alone, 1, E("AB", 1)) * np.minimum(half / columns / np.where(alone, strong, 1), 0.5)
+            strong = np.bincount(self.of_mode, self.values, segments) ** 2 / np.bincount(
+                self.of_mode, self.values**2
+            )
+            absorbed = moved * np.minimum(half / columns / np.where(alone, strong, 1), 0.5)
             change = self.changes(y - mean @ H[0], prior, doubt + n, absorbed)
             change[change > np.where(moved > 0, 0.15, 0.7)] = 2
         replaced = change >= 2
-        self.dbg = float(change.mean()), delay, abs(gain), np.angle(gain)
-        if self.mean is not None and replaced.any() and not self.restarts and (self.posed or replaced.mean() > 0.25):
+        if (
+            self.mean is not None
+            and replaced.any()
+            and not self.restarts
+            and (self.posed or replaced.mean() > 0.25)
+        ):
             return fail(UNRELATED)
         mix = self.mix
         if replaced.all():
             rows = whitened[0, :, 0].swapaxes(1, 2).reshape(-1, self.rx)
-            mix, delay, gain = np.linalg.eigh(rows.conj().T @ rows)[1], 0.0, 1 / self.gain
+            mix, delay = np.linalg.eigh(rows.conj().T @ rows)[1], 0.0
             z = np.einsum("tgkrl,rq->tgkql", whitened, mix)
             powers = self.column_powers(z[0])
-            mean, cov = np.zeros((len(self.values), self.rx, L, 3)), np.zeros((len(self.values), self.rx, 3, 3))
+            mean, cov = (
+                np.zeros((len(self.values), self.rx, L, 3)),
+                np.zeros((len(self.values), self.rx, 3, 3)),
+            )
             y = self.project(z[0] @ poses[:, None])
         else:
             total = np.bincount(self.of_mode, prior.sum(1) * L, segments)
-            change = np.minimum(change + alone * moved * spread * half / total + ~alone * moved * E("FE", 0), 2)
+            change = np.where(
+                replaced, 2, np.minimum(change + moved * (alone * spread * half / total + 0.03), 1.98)
+            )
         turned &= ~replaced[self.of_tile]
         kept = (1 - change / 2)[self.of_mode, None, None, None]
         mean = mean * kept
         cov = cov * kept**2 + (1 - kept**2) * (self.values[:, None] * powers)[..., None, None] * covariance
         if self.posed and turned.any():
-            keep = 1 - E("EP", 0.1) / 2
-            doubt = H[0] @ cov @ H[0] * keep**2 + (1 - keep**2) * prior
-            anchor = mean @ H[0] * keep
-            for _ in range(ROUNDS):
+            doubt, anchor = H[0] @ cov @ H[0], mean @ H[0]
+            for _ in range(2):
                 filtered = self.synthesize(anchor + (doubt / (doubt + n))[..., None] * (y - anchor))
                 coupling = self.pooled(np.einsum("gkra,gkrb->gab", z[0].conj(), filtered))
-                if E("PC", 0):
-                    kappa = doubt / (doubt + n)
-                    if not hasattr(self, "M"):
-                        U = self.U
-                        B = sum((((U * kappa[:, r]) @ U.conj().T) * ((U * prior[:, r]) @ U.conj().T).T).real for r in range(self.rx)).reshape(self.G, self.K, self.G, self.K).sum((1, 3))
-                        D = (abs(U) ** 2 @ prior.sum(1)).reshape(self.G, -1).sum(1)
-                        self.M = np.linalg.inv(np.diag(D) * (1 + E("DL", 0.01)) - B) - E("LO", 0.5) * np.diag(1 / D)
-                    C = poses.conj().swapaxes(1, 2) @ coupling
-                    w, V = np.linalg.eigh(C.sum(0) + C.sum(0).conj().T); w = w / w.mean()
-                    X = V.conj().T @ (C - C.conj().swapaxes(1, 2)) @ V / 2
-                    X = V @ (np.tensordot(self.M, X, 1) * E("PC", 1) / ((w[:, None] + w) / 2 + 0.03)) @ V.conj().T
-                    base = polar(coupling) if E("LO", 0.5) == 1 else poses
-                    poses = polar(base @ (np.eye(L) + X))
-                else:
-                    poses = np.where(turned[:, None, None], polar(coupling), poses)
+                poses = np.where(turned[:, None, None], polar(coupling), poses)
                 y = self.project(z[0] @ poses[:, None])
         aligned = z @ poses[:, None]
         late = late_variance = 0.0
@@ -243,10 +262,12 @@ class Tracker:
                 weight = (n / total) ** 2 * (self.values > 0.05 * self.values.max())[:, None]
                 late += np.sum(weight * (energy(error, 2) - L * total))
                 late_variance += L * np.sum((weight * total) ** 2)
-        orders = np.array([self.synthesize(mean[..., order]) for order in range(3)])
-        filtered = np.tensordot(H[0], orders, 1)
-        new_poses = (np.diff(self.groups, prepend=-1) > 0) & ~alone[self.of_tile] & (turned | replaced[self.of_tile])
-        fitted = half * n * new_poses.sum()
+        orders = np.array([self.synthesize(mean[..., order]) for order in range(self.orders)])
+        filtered = np.tensordot(H[0, : self.orders], orders, 1)
+        new_poses = (
+            (np.diff(self.groups, prepend=-1) > 0) & ~alone[self.of_tile] & (turned | replaced[self.of_tile])
+        )
+        fitted = n * (half * new_poses.sum() + believed)
         left, rows = energy(aligned[0] - filtered, (1, 2, 3)), self.rows * columns
         spent = L * np.sum(H[0] @ cov @ H[0])
         excess = left.sum() - (n * rows.sum() - spent - fitted) + late
@@ -254,9 +275,14 @@ class Tracker:
         unmix = mix.conj().T / self.whiten
         gram = self.legendre[self.allocated].T @ self.legendre[self.allocated] / len(self.allocated)
         weights, cells = energy(unmix, 1) / self.rx, self.inside.sum()
-        per_z = weights.mean() * np.average(self.energies, weights=self.values) / (self.scale * cells * columns) * self.rx
+        per_z = (
+            weights.mean()
+            * np.average(self.energies, weights=self.values)
+            / (self.scale * cells * columns)
+            * self.rx
+        )
         error = self.energies @ np.einsum("mrab,ab->mr", cov, gram) @ weights / cells
-        error += powers @ weights * (self.truncated + self.unseen) + fitted * per_z
+        error += powers @ weights * self.unmodelled + fitted * per_z
         ceiling = self.alone * n
         allowed = max(ceiling - error, 0.1 * ceiling) / per_z + 3.5 * deviation
         plain = (left <= n * (1.4 * rows + 6 * rows**0.5 + 12) + excess.clip(0) * 8 / self.G).all()
@@ -264,26 +290,33 @@ class Tracker:
             return fail(MISFIT)
         strongest = z[0, :, 0].reshape(self.G, -1)
         borders = self.edges[1:-1]
-        alike = abs(np.vdot(strongest[borders - 1], strongest[borders])) / (energy(strongest[borders]) + 1e-20)
-        if not self.posed and not trusted and alike > self.resemblance + 0.3 + 3 / (len(borders) + 1e-9) ** 0.5 / L:
+        alike = abs(np.vdot(strongest[borders - 1], strongest[borders])) / (
+            energy(strongest[borders]) + 1e-20
+        )
+        if (
+            not self.posed
+            and not trusted
+            and alike > self.resemblance + 0.3 + 3 / (len(borders) + 1e-9) ** 0.5 / L
+        ):
             return fail(TIED)
         self.resemblance = alike if trusted else self.resemblance
         self.drift += 0.2 * (excess * per_z / error - self.drift)
         error += max(excess - 2 * deviation, 0) * per_z
-        orders = np.einsum("ogkql,qr->ogkrl", self.delayed(orders @ poses.conj().swapaxes(1, 2)[:, None], delay), unmix)
+        orders = np.einsum(
+            "ogkql,qr->ogkrl", self.delayed(orders @ poses.conj().swapaxes(1, 2)[:, None], delay), unmix
+        )
         tiles = np.einsum("gfk,ogkrl->ogfrl", self.synthesis[self.kinds], orders)
-        band = np.zeros((3, self.subcarriers, self.rx, L), complex)
+        band = np.zeros((self.orders, self.subcarriers, self.rx, L), complex)
         band[:, (self.starts[:, None] + np.arange(24))[self.inside]] = tiles[:, self.inside]
-        in_time = self.legendre * np.exp(1j * self.omega * (np.arange(14) - 6.5))[:, None]
+        in_time = self.legendre[:, : self.orders] * np.exp(1j * self.omega * (np.arange(14) - 6.5))[:, None]
         channel = np.tensordot(in_time[::symbol_stride], band[:, ::subcarrier_stride], 1).astype(np.complex64)
-        self.mean, self.cov, self.poses, self.mix, self.delay, self.powers = mean, cov, poses, mix, delay, powers
-        broken = (change > 0.05)[self.of_tile] | turned
-        self.broken, self.gain = broken, self.gain * gain
-        self.latest = aligned[0]
-        counts = int(turned.sum()), int(replaced[self.of_tile].sum())
-        return OK, channel, n * np.mean(self.whiten**-2.0), error, self.G - sum(counts), *counts
-
-
-import os
-ROUNDS = int(os.environ.get("R", 3))
-E = lambda k, d: float(os.environ.get(k, d))
+        self.mean, self.cov, self.poses, self.mix, self.delay, self.powers = (
+            mean,
+            cov,
+            poses,
+            mix,
+            delay,
+            powers,
+        )
+        letters = np.where(replaced[self.of_tile], b"r", np.where(turned, b"t", b"k"))[self.prgs]
+        return OK, channel, n * np.mean(self.whiten**-2.0), error, letters.tobytes(), self.drift

@@ -76,13 +76,17 @@ class Synchronizer(Block):
             assert frame.prg is not None
             problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
             return problem.solve(method, stride=stride, **options)
-        alone = partial(estimate_slot, frame.samples, frame.pdsch, *given, self.check, method, stride, options)
+        alone = partial(
+            estimate_slot, frame.samples, frame.pdsch, *given, self.check, method, stride, options
+        )
         if not self.track or method != "auto" or prior is not None or group not in (None, "U"):
             return alone()
         self._tracker = self._tracker or SlotTracker(self._memory, self.threads > 1)
         number = frame.meta.get("slot_index")
         number = number if isinstance(number, int) else None
-        return self._tracker.estimate(Slot(frame.samples, frame.pdsch, frame.seq, number, noise_var, stride, alone))
+        return self._tracker.estimate(
+            Slot(frame.samples, frame.pdsch, frame.seq, number, noise_var, stride, alone)
+        )
 
     def _stated_prior(self, frame: Frame) -> Prior | None:
         """The frame's prior. The object is reused while frames agree, since it holds the filters."""

@@ -44,9 +44,12 @@ FROM_TUPLE(Reduction, In<c64, 4>, In<Size>, In<Size>, In<float, 2>, In<float, 2>
 FROM_TUPLE(PilotSums, In<Size>, In<double>, In<c128>, In<double>);
 FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, double);
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
-FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>, In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
-FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool, double, double);
-FROM_TUPLE(MotionPlan, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, Size, double);
+FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>,
+           In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
+FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool,
+           double, double);
+FROM_TUPLE(MotionPlan, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, Size,
+           double);
 
 }  // namespace nanobind::detail
 

@@ -22,7 +22,8 @@ double CommonChange::Reading::believed(double value, double variance) {
     return share * value;
 }
 
-std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<Lanes> products, In<float> weights, double signal, double spread) {
+std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<Lanes> products,
+                                                     In<float> weights, double signal, double spread) {
     const auto q = [&](Size g) { return cast<double>(lane(products[g / LANES], g % LANES)); };
     double total = 1e-20, centre = 0, inertia = 1e-20;
     c128 neighbours{};
@@ -31,7 +32,8 @@ std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<La
         if (band.follows(g)) add_conj_product(neighbours, q(g - 1), q(g));
     }
     centre /= total;
-    for (Size g = 0; g < band.count; ++g) inertia += weights[g] * (band.place(g) - centre) * (band.place(g) - centre);
+    for (Size g = 0; g < band.count; ++g)
+        inertia += weights[g] * (band.place(g) - centre) * (band.place(g) - centre);
     // The sum of q behind a slope about the centre, and its first moment there.
     const auto sums = [&](double slope) {
         c128 sum{}, moment{}, turn{}, step = unit(-slope * TILE);
@@ -50,7 +52,8 @@ std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<La
     if (!(abs2(sums(slope).first) > 0.5 * total * max(signal, 0.0))) return std::nullopt;
     slope = delay_.believed(slope, spread / (2 * inertia));
     const c128 gain = sums(slope).first * (1 / total);
-    const double variance = spread / (2 * total), phase = phase_.believed(angle(gain), variance) - slope * centre;
+    const double variance = spread / (2 * total),
+                 phase = phase_.believed(angle(gain), variance) - slope * centre;
     const double level = level_.believed(std::log(abs2(gain)) / 2, variance);
     return Found{unit(phase) * std::exp(level), slope, (delay_.share + phase_.share + level_.share) / 2};
 }

@@ -11,13 +11,14 @@ class CommonChange {
   public:
     struct Found {
         c128 gain;
-        double delay;  // In radians per subcarrier.
+        double delay;    // In radians per subcarrier.
         double freedom;  // The complex parameters that were fitted, as far as they were believed.
     };
 
     // From each tile's conj(prediction) . z and the prediction's energy, the energy in z above its noise, and
     // the variance of an entry's innovation. Nothing, if less than half of z follows the prediction.
-    std::optional<Found> fit(const TileBand& band, In<Lanes> products, In<float> weights, double signal, double spread);
+    std::optional<Found> fit(const TileBand& band, In<Lanes> products, In<float> weights, double signal,
+                             double spread);
 
   private:
     // A steady radio's readings are noise, and following them would cost accuracy. So a reading is believed

@@ -26,7 +26,10 @@ void LaneMap::apply(BatchIn in, Size block, Span<Lanes, 3> out) const {
         for (Size c = 0, step = 0; c < columns_; c += step) {
             const Size left = columns_ - c;
             step = left >= widest ? widest : left >= 4 ? 4 : left >= 2 ? 2 : 1;
-            const auto sum = step == 8 ? sum_terms<8> : step == 4 ? sum_terms<4> : step == 2 ? sum_terms<2> : sum_terms<1>;
+            const auto sum = step == 8   ? sum_terms<8>
+                             : step == 4 ? sum_terms<4>
+                             : step == 2 ? sum_terms<2>
+                                         : sum_terms<1>;
             sum(&weights_[first * rows_ + row * count], &places_[first], count,
                 reinterpret_cast<const float*>(in.data + c), out[block].data + row * columns_ + c);
         }

@@ -30,7 +30,8 @@ class LaneMap {
             for (Size i = reach(item).first; i < reach(item).second; ++i) {
                 for (Size row = 0; row < rows; ++row) {
                     Lanes* own = &weights_[terms_[block] * rows + row * count + (i - lowest) * source_rows];
-                    for (Size j = 0; j < source_rows; ++j) set_lane(own[j], item % LANES, entry(item, row, i, j));
+                    for (Size j = 0; j < source_rows; ++j)
+                        set_lane(own[j], item % LANES, entry(item, row, i, j));
                 }
             }
         }

@@ -182,17 +182,24 @@ Array<c64, 4> expand_slot(In<c64, 4> c, In<c64, 3> basis, In<Size> kinds, In<c64
 }
 
 Expander::Expander(In<c64, 2> time_basis, Size width, Span<c64, 4> out)
-    : time_basis_(time_basis), out_(out), by_mode_(time_basis.shape[1], width * out.shape[2] * out.shape[3]) {}
+    : time_basis_(time_basis),
+      out_(out),
+      by_mode_(time_basis.shape[1], width * out.shape[2] * out.shape[3]) {}
 
 Expander::~Expander() { finish_streaming(); }
 
 void Expander::write(In<c64, 3> c, const c64* basis, Size stride, Size cell, Size count) {
     const auto [modes, size, entries] = c.shape;
     const bool large = out_.size() * Size(sizeof(c64)) > STREAMED_BYTES;
-    const auto along_time = modes == 1 ? combine<1> : modes == 2 ? combine<2> : modes == 3 ? combine<3> : combine<0>;
+    const auto along_time = modes == 1   ? combine<1>
+                            : modes == 2 ? combine<2>
+                            : modes == 3 ? combine<3>
+                                         : combine<0>;
     const Factor<c64> along_freq{basis, count, size, stride * size, 1, false};
-    for (Size m = 0; m < modes; ++m) multiply(along_freq, c[m], Span<c64, 2>{by_mode_[m].data, {count, entries}});
-    for (Size t = 0; t < out_.len(); ++t) along_time(time_basis_[t], by_mode_, count * entries, out_[t][cell].data, large);
+    for (Size m = 0; m < modes; ++m)
+        multiply(along_freq, c[m], Span<c64, 2>{by_mode_[m].data, {count, entries}});
+    for (Size t = 0; t < out_.len(); ++t)
+        along_time(time_basis_[t], by_mode_, count * entries, out_[t][cell].data, large);
 }
 
 void Expander::clear(Size first, Size stop) const {

@@ -20,7 +20,8 @@ class Team {
     template <class Work>
     void each(Size count, Work work) {
         if (!shared_ || count < 2) return work(Size(0), count);
-        split(count, [](void* it, Size first, Size stop) { (*static_cast<Work*>(it))(first, stop); }, &work);
+        split(
+            count, [](void* it, Size first, Size stop) { (*static_cast<Work*>(it))(first, stop); }, &work);
     }
 
   private:

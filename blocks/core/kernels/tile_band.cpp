@@ -18,13 +18,15 @@ const TilePlan& checked(const TilePlan& plan) {
     const Size count = plan.starts.len(), size = plan.synthesis.shape[2];
     REQUIRE(count > 0 && size > 0 && plan.tones.size() > 0 && plan.whiten.len() > 0);
     REQUIRE(0 < plan.layers && plan.layers <= TILE && 0 < plan.subcarriers && plan.subcarriers % RB == 0);
-    REQUIRE(plan.kinds.has_shape(count) && all_below(plan.kinds, KINDS) && all_below(plan.tones.flat(), TILE));
+    REQUIRE(plan.kinds.has_shape(count) && all_below(plan.kinds, KINDS) &&
+            all_below(plan.tones.flat(), TILE));
     REQUIRE(plan.targets.shaped_like(plan.tones) && plan.front.has_shape(KINDS, groups, pilots, pilots));
     for (Size target : plan.targets) REQUIRE(target < size * plan.layers);
     REQUIRE(plan.synthesis.has_shape(KINDS, TILE, size) && plan.shifts.has_shape(KINDS, size, size));
     REQUIRE(plan.observe.size() > 0 && plan.observe.shape[1] == plan.symbols.len());
     REQUIRE(all_below(plan.symbols, SLOT_SYMBOLS));
-    REQUIRE(0 <= plan.first_symbol && plan.first_symbol < plan.stop_symbol && plan.stop_symbol <= SLOT_SYMBOLS);
+    REQUIRE(0 <= plan.first_symbol && plan.first_symbol < plan.stop_symbol &&
+            plan.stop_symbol <= SLOT_SYMBOLS);
     for (Size g = 0; g < count; ++g) {
         const Size start = plan.starts[g];
         REQUIRE(start % RB == 0 && start >= (g ? plan.starts[g - 1] + TILE : -RB * (plan.kinds[g] == 2)));
@@ -55,18 +57,38 @@ float energy(const c64* cells, Size count) {
 }  // namespace
 
 TileBand::TileBand(const TilePlan& plan)
-    : count(checked(plan).starts.len()), blocks(ceil_div(count, LANES)), size(plan.synthesis.shape[2]),
-      rx(plan.whiten.len()), layers(plan.layers), observations(plan.observe.len()), subcarriers(plan.subcarriers),
-      z(observations, blocks, size * rx, layers), rest(blocks), freedom(blocks), rows(blocks),
-      whiten(copy(plan.whiten)), starts_(copy(plan.starts)), kinds_(copy(plan.kinds)), symbols_(copy(plan.symbols)),
-      tones_(copy(plan.tones)), targets_(copy(plan.targets)), front_(copy(plan.front)),
-      synthesis_(copy(plan.synthesis)), shifts_(copy(plan.shifts)), observe_(copy(plan.observe)),
-      first_symbol_(plan.first_symbol), stop_symbol_(plan.stop_symbol), all_groups_(plan.all_groups),
-      data_groups_(plan.data_groups), boost_(plan.boost), energies_(blocks, SLOT_SYMBOLS + 1) {
+    : count(checked(plan).starts.len()),
+      blocks(ceil_div(count, LANES)),
+      size(plan.synthesis.shape[2]),
+      rx(plan.whiten.len()),
+      layers(plan.layers),
+      observations(plan.observe.len()),
+      subcarriers(plan.subcarriers),
+      z(observations, blocks, size * rx, layers),
+      rest(blocks),
+      freedom(blocks),
+      rows(blocks),
+      whiten(copy(plan.whiten)),
+      starts_(copy(plan.starts)),
+      kinds_(copy(plan.kinds)),
+      symbols_(copy(plan.symbols)),
+      tones_(copy(plan.tones)),
+      targets_(copy(plan.targets)),
+      front_(copy(plan.front)),
+      synthesis_(copy(plan.synthesis)),
+      shifts_(copy(plan.shifts)),
+      observe_(copy(plan.observe)),
+      first_symbol_(plan.first_symbol),
+      stop_symbol_(plan.stop_symbol),
+      all_groups_(plan.all_groups),
+      data_groups_(plan.data_groups),
+      boost_(plan.boost),
+      energies_(blocks, SLOT_SYMBOLS + 1) {
     Size quiet[KINDS] = {}, used[KINDS] = {};
     for (Size kind = 0; kind < KINDS; ++kind) {
         const auto matrix = front_[kind].reshape(targets_.size(), tones_.shape[1]);
-        for (Size j = 0; j < matrix.len(); ++j) (targets_.data[j] < 0 ? quiet : used)[kind] += !is_zero(matrix[j]);
+        for (Size j = 0; j < matrix.len(); ++j)
+            (targets_.data[j] < 0 ? quiet : used)[kind] += !is_zero(matrix[j]);
     }
     for (Size g = 0; g < count; ++g) {
         freedom[g] = float(quiet[kinds_[g]] * symbols_.len() * rx), rows[g] = float(used[kinds_[g]] / layers);
@@ -83,7 +105,8 @@ void TileBand::read(In<c64, 3> grid, In<c64, 2> sequence, Size block) {
     energies_[block].clear();
     for (Size g = first, last = first; g < first + used; g = ++last) {
         while (last + 1 < first + used && high(last) == low(last + 1)) ++last;
-        for (Size t = 0; t < SLOT_SYMBOLS; ++t) energies_(block, t) += energy(&grid(t, low(g), 0), (high(last) - low(g)) * rx);
+        for (Size t = 0; t < SLOT_SYMBOLS; ++t)
+            energies_(block, t) += energy(&grid(t, low(g), 0), (high(last) - low(g)) * rx);
     }
     Size rbs[2][LANES];  // A half that is not allocated reads the other, and counts as 0.
     Floats inside[2] = {};
@@ -92,21 +115,24 @@ void TileBand::read(In<c64, 3> grid, In<c64, 2> sequence, Size block) {
         inside[0][i] = kinds_[first + i] != 2, inside[1][i] = kinds_[first + i] != 1;
     }
     Array<Lanes, 2> work(2 * TILE + 2 * pilots, rx);
-    const auto received = work.slice(0, TILE), y = work.slice(TILE, pilots), out = work.slice(TILE + pilots, pilots);
+    const auto received = work.slice(0, TILE), y = work.slice(TILE, pilots),
+               out = work.slice(TILE + pilots, pilots);
     Lanes sent[TILE];
     ByKind front(front_, kinds_);
     Floats pilot_energy{}, noise{};
     for (Size o = 0; o < observations; ++o) z[o][block].clear();
     for (Size s = 0; s < symbols_.len(); ++s) {
         for (Size half = 0; half < 2; ++half) {
-            gather(grid[symbols_[s]].reshape(subcarriers / RB, RB * rx), rbs[half], used, received[half * RB].data);
+            gather(grid[symbols_[s]].reshape(subcarriers / RB, RB * rx), rbs[half], used,
+                   received[half * RB].data);
             gather(sequence[s].reshape(subcarriers / RB, RB), rbs[half], used, sent + half * RB);
         }
         for (Size group = 0; group < tones_.len(); ++group) {
             for (Size p = 0; p < pilots; ++p) {
                 const Size tone = tones_(group, p);
                 const Lanes undo = conj(sent[tone]) * inside[tone / RB];
-                for (Size r = 0; r < rx; ++r) y(p, r) = received(tone, r) * undo, pilot_energy += abs2(y(p, r));
+                for (Size r = 0; r < rx; ++r)
+                    y(p, r) = received(tone, r) * undo, pilot_energy += abs2(y(p, r));
             }
             front.apply(block, group, y, out);
             for (Size j = 0; j < pilots; ++j) {
@@ -129,8 +155,10 @@ bool TileBand::energies_fit(double noise) const {
         for (Size t = 0; t <= SLOT_SYMBOLS; ++t) seen[t] += energies_(n, t) / double(cells * rx);
     }
     const double groups = double(all_groups_);
-    const double pilots = max(seen[SLOT_SYMBOLS] / double(symbols_.len()) - noise * double(tones_.len()) / groups, 0.0);
-    const double data = pilots * groups / boost_, slack = ENERGY_SLACK + ENERGY_DEVIATIONS / std::sqrt(double(cells));
+    const double pilots =
+        max(seen[SLOT_SYMBOLS] / double(symbols_.len()) - noise * double(tones_.len()) / groups, 0.0);
+    const double data = pilots * groups / boost_,
+                 slack = ENERGY_SLACK + ENERGY_DEVIATIONS / std::sqrt(double(cells));
     Size reserved = 0;
     for (Size t = 0; t < SLOT_SYMBOLS; ++t) {
         if (!std::isfinite(seen[t])) return false;
@@ -152,7 +180,8 @@ TileBand::Delay TileBand::delay(double angle) const {
         const auto matrix = out.within[kind][0];
         for (Size power = 4; power > 0; --power) {
             power == 4 ? product.clear() : multiply(factor(shifts_[kind]), matrix, product);
-            for (Size e = 0; e < size * size; ++e) matrix.data[e] = product.data[e] * c64{0, float(angle / double(power))};
+            for (Size e = 0; e < size * size; ++e)
+                matrix.data[e] = product.data[e] * c64{0, float(angle / double(power))};
             for (Size k = 0; k < size; ++k) matrix(k, k).re += 1;
         }
     }
@@ -164,7 +193,8 @@ TileBand::Delay TileBand::delay(double angle) const {
     return out;
 }
 
-void TileBand::reframe(In<Lanes, 2> x, Size block, const Delay& delay, In<c64, 2> mix, Span<Lanes, 2> out) const {
+void TileBand::reframe(In<Lanes, 2> x, Size block, const Delay& delay, In<c64, 2> mix,
+                       Span<Lanes, 2> out) const {
     Array<Lanes, 2> delayed;
     if (delay.turns.data) {
         delayed = Array<Lanes, 2>(size, rx * layers);
@@ -172,10 +202,12 @@ void TileBand::reframe(In<Lanes, 2> x, Size block, const Delay& delay, In<c64, 2
         for (Lanes& entry : delayed) entry *= delay.turns[block];
         x = delayed.reshape(size * rx, layers);
     }
-    for (Size k = 0; k < size; ++k) multiply(factor(mix).transposed(), x.slice(k * rx, rx), out.slice(k * rx, rx));
+    for (Size k = 0; k < size; ++k)
+        multiply(factor(mix).transposed(), x.slice(k * rx, rx), out.slice(k * rx, rx));
 }
 
-void TileBand::write(In<Lanes, 4> signal, Size first, Size stop, In<c64, 2> in_time, Size stride, Span<c64, 4> out) const {
+void TileBand::write(In<Lanes, 4> signal, Size first, Size stop, In<c64, 2> in_time, Size stride,
+                     Span<c64, 4> out) const {
     const Size orders = signal.shape[1], entries = rx * layers;
     Array<c64, 3> tiles(LANES, orders * size, entries);
     Expander expander(in_time, TILE, out);

@@ -20,11 +20,11 @@ class TileBand {
     explicit TileBand(const TilePlan& plan);
 
     const Size count, blocks, size, rx, layers, observations, subcarriers;
-    Array<Lanes, 4> z;          // (observation, ...) whitened.
-    PerItem rest;               // The energy that each tile's pilots hold of noise alone,
-    PerItem freedom;            // in so many samples.
-    PerItem rows;               // The coefficients that a tile uses.
-    Size cells = 0;             // Allocated subcarriers.
+    Array<Lanes, 4> z;  // (observation, ...) whitened.
+    PerItem rest;       // The energy that each tile's pilots hold of noise alone,
+    PerItem freedom;    // in so many samples.
+    PerItem rows;       // The coefficients that a tile uses.
+    Size cells = 0;     // Allocated subcarriers.
     const Array<double> whiten;
 
     Batch batch() const { return zeros<Lanes>(blocks, size * rx, layers); }
@@ -51,7 +51,8 @@ class TileBand {
 
     // Writes the cells of some blocks, from their signal in z (block, order, coefficient * rx, layer). `out`
     // is (row of `in_time`, every stride-th subcarrier, rx, layer).
-    void write(In<Lanes, 4> signal, Size first, Size stop, In<c64, 2> in_time, Size stride, Span<c64, 4> out) const;
+    void write(In<Lanes, 4> signal, Size first, Size stop, In<c64, 2> in_time, Size stride,
+               Span<c64, 4> out) const;
 
   private:
     // The first and the stop of a tile's allocated subcarriers.

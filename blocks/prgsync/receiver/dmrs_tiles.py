@@ -81,7 +81,10 @@ def cut_tiles(pdsch: Pdsch, freq: Covariance, snr: float, slots: int) -> Tiles:
         used = min(size, per_port * inside.sum() // WIDTH)
         bases[kind, inside, :used], truncated[kind] = vectors[:, :used], max(values[used:].sum(), 0)
         powers = values[:used].clip(1e-12) * snr * len(pdsch.dmrs_symbols) * _SHARPER
-        parts = [_rows(bases[kind, own, :used], cover[own][:, ports], powers) for own, ports in zip(tones, layers, strict=True)]
+        parts = [
+            _rows(bases[kind, own, :used], cover[own][:, ports], powers)
+            for own, ports in zip(tones, layers, strict=True)
+        ]
         gains[kind, :used] = np.mean(np.hstack([variances for _, variances, _ in parts]), axis=1) ** -0.5
         for matrix, ports, (rows, _, rest) in zip(front[kind], layers, parts, strict=True):
             matrix[: len(rows)] = rows * gains[kind, :used].repeat(len(ports))[:, None]

@@ -30,8 +30,14 @@ from prgsync.sync.tracking.time_model import SLOWEST, time_model
 
 # Learning is due at each of a stream's first slots, then whenever their count has doubled, and then rarely.
 _FIRST_SLOTS, _LAST_DOUBLING, _RARELY = 8, 64, 4096
-_DRIFT, _NOTICE = 0.7, 6  # It is due in so many slots once the unexplained error is this share of the expected.
-_PATIENCE, _RETRY = 8, 32  # After so many slots in a row that no track helped, only one in so many gets a plan.
+_DRIFT, _NOTICE = (
+    0.7,
+    6,
+)  # It is due in so many slots once the unexplained error is this share of the expected.
+_PATIENCE, _RETRY = (
+    8,
+    32,
+)  # After so many slots in a row that no track helped, only one in so many gets a plan.
 _TRACKS = 8
 _MOST_ANTENNAS, _FEWEST_RB = 16, 4
 _SNRS = 0.03, 2e4  # Outside them, single precision or the fitted statistics are too coarse.
@@ -117,7 +123,9 @@ class SlotTracker:
                 return estimate
         estimate, due = slot.alone(), self._count >= self._learn_at
         if due:
-            wait = 1 if self._count < _FIRST_SLOTS else self._count if self._count < _LAST_DOUBLING else _RARELY
+            wait = (
+                1 if self._count < _FIRST_SLOTS else self._count if self._count < _LAST_DOUBLING else _RARELY
+            )
             self._learn_at = self._count + wait
         self._unhelped += not due
         known = self._memory.latest
@@ -187,9 +195,15 @@ class SlotTracker:
 
     def _replan(self, key: Hashable, pdsch: Pdsch, known: Known, estimate: Estimate) -> Track:
         """The allocation's new track, which knows what its old one did, or else the latest that overlaps."""
-        structure, old, paths = _structure(pdsch, estimate.report, self._held > 0), self._tracks.pop(key, None), None
+        structure, old, paths = (
+            _structure(pdsch, estimate.report, self._held > 0),
+            self._tracks.pop(key, None),
+            None,
+        )
         within = estimate.report["doppler_hz"] * pdsch.symbol_s
-        sharp = len(structure.runs) < len(pdsch.prg_slices()) or (structure.rho > _ONE_CHANNEL and not structure.held)
+        sharp = len(structure.runs) < len(pdsch.prg_slices()) or (
+            structure.rho > _ONE_CHANNEL and not structure.held
+        )
         if old and (len(old.plan.channel.noise) != len(known.noise) or not old.started):
             old = None
         if old and len(old.recent.snapshots) > 2:

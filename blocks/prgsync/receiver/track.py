@@ -83,7 +83,13 @@ class Track:
         return state is not None
 
     def step(
-        self, grid: NDArray[Any], sequence: NDArray[Any], time: int, trusted: bool, stride: tuple[int, int], team: Any
+        self,
+        grid: NDArray[Any],
+        sequence: NDArray[Any],
+        time: int,
+        trusted: bool,
+        stride: tuple[int, int],
+        team: Any,
     ) -> Step:
         """Take in the slot at `time`, unless the status says otherwise."""
         slots = time - self.time or self.plan.pdsch.slots_per_frame  # The same number is a frame later.
@@ -105,8 +111,13 @@ class Track:
         """The largest Doppler shift that the remembered slots show, in turns per symbol."""
         tiles, strong = self.plan.tiles, []
         for part in self.plan.segments:
-            where, vectors = slice(part.first, part.stop), part.vectors[:, part.values > _STRONG * part.values[0]]
-            cells = tiles.bases[tiles.kinds[where]] @ vectors.reshape(part.stop - part.first, -1, vectors.shape[1])
+            where, vectors = (
+                slice(part.first, part.stop),
+                part.vectors[:, part.values > _STRONG * part.values[0]],
+            )
+            cells = tiles.bases[tiles.kinds[where]] @ vectors.reshape(
+                part.stop - part.first, -1, vectors.shape[1]
+            )
             strong.append((where, cells.reshape(-1, vectors.shape[1]).astype(np.complex64)))
         return self.recent.spread(strong)
 
@@ -131,8 +142,12 @@ class Track:
         """The last step's `error_var` spread over the cells (symbol, subcarrier) as the filter's own is."""
         plan, covariance = self.plan, self.state.covariance.mean(axis=1)
         by_mode = np.split(np.einsum("ta,mab,tb->mt", LEGENDRE, covariance, LEGENDRE), plan.mode_edges[1:-1])
-        tiles = np.concatenate([abs(cells) ** 2 @ own for cells, own in zip(plan.cells, by_mode, strict=True)])
+        tiles = np.concatenate(
+            [abs(cells) ** 2 @ own for cells, own in zip(plan.cells, by_mode, strict=True)]
+        )
         padded = np.zeros((SYMBOLS, plan.pdsch.subcarriers + 2 * WIDTH))
         padded[:, plan.tiles.starts[:, None] + np.arange(WIDTH, 2 * WIDTH)] = tiles.transpose(2, 0, 1)
         errors = padded[:, WIDTH:-WIDTH]
-        return errors[:: stride[0], :: stride[1]] * (error_var / errors[dmrs.allocated_cells(plan.pdsch)].mean())
+        return errors[:: stride[0], :: stride[1]] * (
+            error_var / errors[dmrs.allocated_cells(plan.pdsch)].mean()
+        )

@@ -51,7 +51,9 @@ def hand_over(state: State, old: TrackPlan, new: TrackPlan, poses: NDArray[Any])
     analyses = new.tiles.analysis[new.tiles.kinds] * ramp[:, None]
     turns = state.poses[place].conj().swapaxes(1, 2) @ poses * scale**0.5
     powers = state.powers * scale
-    of_tile = np.repeat(np.arange(len(old.segments)), [part.stop - part.first for part in old.segments])[place]
+    of_tile = np.repeat(np.arange(len(old.segments)), [part.stop - part.first for part in old.segments])[
+        place
+    ]
     means, covariances = [], []
     for part in new.segments:
         own, modes = np.arange(part.first, part.stop), len(part.values)

@@ -17,7 +17,9 @@ from prgsync.sync.tracking.time_model import LEGENDRE, TimeModel, time_model
 
 _NEAR = 12  # Tiles in a segment whose channel drifts from PRG to PRG. Those further apart tell little.
 _HELD_SLOTS = 3  # About how many slots a held precoder lets the filter average.
-_LEAST_HELD_RHO = 0.9  # What a drift that one slot cannot see lowers the correlation of neighbours to, at most.
+_LEAST_HELD_RHO = (
+    0.9  # What a drift that one slot cannot see lowers the correlation of neighbours to, at most.
+)
 _NEGLIGIBLE_ORDER = 3e-3  # Of one slot's error. An order in time with less power is not given out.
 
 
@@ -70,7 +72,9 @@ class TrackPlan:
     @cached_property
     def tiles(self) -> Tiles:
         """The allocation's tiles."""
-        return cut_tiles(self.pdsch, self.channel.freq, self.channel.snr, _HELD_SLOTS if self.structure.held else 1)
+        return cut_tiles(
+            self.pdsch, self.channel.freq, self.channel.snr, _HELD_SLOTS if self.structure.held else 1
+        )
 
     @cached_property
     def prgs(self) -> NDArray[np.int64]:
@@ -98,7 +102,9 @@ class TrackPlan:
             longest = stop - first if fits else max(reach // WIDTH, 1)
             pieces = -((first - stop) // (min(longest, _NEAR) if 0 < rho < 1 else longest))
             edges += [first + round((stop - first) * n / pieces) for n in range(1, pieces + 1)]
-        return segments(edges, tiles.analysis, tiles.kinds, self.channel.freq, -np.log(rho or 1) * self.prgs, snr)
+        return segments(
+            edges, tiles.analysis, tiles.kinds, self.channel.freq, -np.log(rho or 1) * self.prgs, snr
+        )
 
     @cached_property
     def mode_edges(self) -> NDArray[np.int64]:

@@ -64,9 +64,13 @@ class _Search:
         # The pose solver goes further with few layers, where its steps are cheap.
         self.tolerance = _TOLERANCE * min(model.layers / 4, 1) ** 2
 
-    def offer(self, windows: Windows, solution: Solution, wideband: bool = False, handicap: float = 0.0) -> Score:
+    def offer(
+        self, windows: Windows, solution: Solution, wideband: bool = False, handicap: float = 0.0
+    ) -> Score:
         runs = {"runs": list(solution.runs[:-1])} if solution.runs else {}
-        return self.blend.offer(solution, handicap, rho=windows.rho, window=windows.members.shape[1], wideband=wideband, **runs)
+        return self.blend.offer(
+            solution, handicap, rho=windows.rho, window=windows.members.shape[1], wideband=wideband, **runs
+        )
 
     @cached_property
     def runs(self) -> Runs:
@@ -74,9 +78,15 @@ class _Search:
         model, count = self.model, len(self.model.z)
         if not model.sites.tiling.tied and not _looks_tied(model):
             return tuple(range(count + 1))
-        return (0, count) if model.sites.tiling.tied or model.sites.tiling.grid[0] > 1 else find_runs(model, model.first_prg)
+        return (
+            (0, count)
+            if model.sites.tiling.tied or model.sites.tiling.grid[0] > 1
+            else find_runs(model, model.first_prg)
+        )
 
-    def explained_by(self, windows: Windows, iterations: int, accepts: Callable[[Score], bool], enough: bool) -> bool:
+    def explained_by(
+        self, windows: Windows, iterations: int, accepts: Callable[[Score], bool], enough: bool
+    ) -> bool:
         """Try models 1 and 2, and say whether one is accepted. If `enough`, subbands may end the search."""
         model, tied = self.model, False
         if len(self.runs) == 2:
@@ -85,7 +95,10 @@ class _Search:
             tied = accepts(self.offer(windows, across_runs(model, self.runs, windows)))
         if model.sites.tiling.tied or (tied and (enough or len(self.runs) == 2)):
             return tied
-        posed, freedom = global_.solve(model, windows, None, iterations, self.tolerance), model.single_score.freedom
+        posed, freedom = (
+            global_.solve(model, windows, None, iterations, self.tolerance),
+            model.single_score.freedom,
+        )
         # Subbands that fit are what a stream should learn from and follow, unless poses do plainly better.
         return accepts(self.offer(windows, posed, handicap=tied * (0.1 * freedom + 2 * freedom**0.5))) or tied
 

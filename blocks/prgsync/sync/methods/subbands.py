@@ -29,12 +29,16 @@ def border_evidence(model: Model) -> NDArray[np.float64]:
     """The log-likelihood ratio (PRG - 1,) that neighbours share a precoder, against unrelated channels."""
     sites, scales = model.sites, model.scales[-model.antennas :]
     members = edges(sites.tiling.grid)
-    pairs = sites.remember("borders", lambda: Patches(sites, members, np.ones(members.shape, np.float32), _FLOOR))
+    pairs = sites.remember(
+        "borders", lambda: Patches(sites, members, np.ones(members.shape, np.float32), _FLOOR)
+    )
     z = model.z[:, :, -model.antennas :]
 
     def explained(parts: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
         snr = values[:, :, None] * scales
-        return np.sum(np.sum(abs(parts) ** 2, axis=3) * snr / (snr + 1) - model.layers * np.log1p(snr), (1, 2))
+        return np.sum(
+            np.sum(abs(parts) ** 2, axis=3) * snr / (snr + 1) - model.layers * np.log1p(snr), (1, 2)
+        )
 
     stacked = z[members].reshape(len(members), -1, model.antennas * model.layers)
     together = pairs.vectors[pairs.kind].conj().swapaxes(1, 2) @ stacked

@@ -32,7 +32,12 @@ class Segment:
 
 
 def segments(
-    edges: list[int], analyses: NDArray[Any], kinds: NDArray[np.int64], freq: Covariance, rho: NDArray[Any], snr: float
+    edges: list[int],
+    analyses: NDArray[Any],
+    kinds: NDArray[np.int64],
+    freq: Covariance,
+    rho: NDArray[Any],
+    snr: float,
 ) -> list[Segment]:
     """The segments between `edges`, each of adjacent tiles.
 
@@ -75,4 +80,8 @@ def _modes(analyses: NDArray[Any], freq: Covariance, heights: NDArray[Any], floo
         rank += 1
     values, turn = np.linalg.eigh(rows[:rank].conj() @ rows[:rank].T)
     kept = np.flatnonzero(values >= min(floor, values[-1]))[::-1]
-    return rows[:rank].T @ turn[:, kept] / np.sqrt(values[kept]), values[kept], max(total - values[kept].sum(), 0.0)
+    return (
+        rows[:rank].T @ turn[:, kept] / np.sqrt(values[kept]),
+        values[kept],
+        max(total - values[kept].sum(), 0.0),
+    )

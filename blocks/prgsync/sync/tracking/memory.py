@@ -77,6 +77,9 @@ class Memory:
         if abs(fresh.level - kept.level) >= _LEVEL_STEP:
             kept.level = fresh.level
         findings = fresh.findings | {"inputs_pooled": kept.prior.inputs}
-        pooled, unit = replace(fresh, source=kept.prior.learned(now), level=kept.level, findings=findings), now.sounding.unit
+        pooled, unit = (
+            replace(fresh, source=kept.prior.learned(now), level=kept.level, findings=findings),
+            now.sounding.unit,
+        )
         self.latest = Known(pooled.power * unit**2, pooled.noise * unit**2, pooled.prior, kept.paths)
         return pooled

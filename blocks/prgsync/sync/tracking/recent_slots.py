@@ -47,8 +47,13 @@ class RecentSlots:
         `strong` has stretches of tiles, each with orthonormal directions (cell, n) that hold most power.
         """
         slots, readings = list(self.snapshots), []
-        parts = [np.concatenate([v.conj().T @ s.cells[where].reshape(len(v), -1) for where, v in strong]) for s in slots]
-        breaks = np.cumsum([np.concatenate([[s.broken[w].any()] * v.shape[1] for w, v in strong]) for s in slots], axis=0)
+        parts = [
+            np.concatenate([v.conj().T @ s.cells[where].reshape(len(v), -1) for where, v in strong])
+            for s in slots
+        ]
+        breaks = np.cumsum(
+            [np.concatenate([[s.broken[w].any()] * v.shape[1] for w, v in strong]) for s in slots], axis=0
+        )
         for steps in _STEPS:
             pairs = [(n - steps, n, breaks[n] == breaks[n - steps]) for n in range(steps, len(slots))]
             rows = []
@@ -56,7 +61,9 @@ class RecentSlots:
                 noise, now = (slots[first].noise + slots[last].noise) / 2, parts[last][kept]
                 power = max(np.mean(abs(now) ** 2) - noise, noise)
                 moved = np.mean(abs(now - parts[first][kept]) ** 2) / 2 - noise
-                rows.append((slots[last].time - slots[first].time, moved / power, noise / power / now.size**0.5))
+                rows.append(
+                    (slots[last].time - slots[first].time, moved / power, noise / power / now.size**0.5)
+                )
             for lag in {row[0] for row in rows}:
                 _, moved, deviation = np.array([row for row in rows if row[0] == lag]).T
                 # The median passes over a precoder that changed too little to be noticed.

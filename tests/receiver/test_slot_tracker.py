@@ -1,0 +1,136 @@
+import copy
+import warnings
+
+import numpy as np
+import pytest
+
+from downlinks import Downlink
+from prgsync import InputError, ModelWarning, Pdsch, Synchronizer, estimate_pdsch
+
+PDSCH = Pdsch(n_rb=24, layers=2)
+SETTLE = 10
+
+
+def run(slots, **options):
+    """The estimates of (frame, truth) pairs, their errors and the errors that they state."""
+    block = Synchronizer(trust="none", **options)
+    out = [block.work(frame) for frame, _ in slots]
+    errors = [
+        np.mean(abs(o.samples - truth)[o.pdsch.symbols][:, truth[0].any(axis=(1, 2))] ** 2)
+        for o, (_, truth) in zip(out, slots, strict=True)
+    ]
+    return out, np.array(errors), np.array([o.error_var for o in out])
+
+
+def db(a, b):
+    return 10 * np.log10(np.sum(a) / np.sum(b))
+
+
+def letters(frame):
+    return frame.meta["report"]["precoders"]
+
+
+@pytest.mark.parametrize(
+    ("pdsch", "link"),
+    [
+        (PDSCH, {}),
+        (PDSCH, {"span_rb": 8, "offset_hz": 150}),
+        (Pdsch(n_rb=21, first_rb=5, layers=1, cdm_groups=1, skip_rb=(10, 11, 12)), {"snr_db": 0}),
+        (Pdsch(n_rb=24, layers=3, dmrs_type=2, prg_rb=4, dmrs_symbols=(2, 7, 11)), {"span_rb": 4, "rx": 4}),
+        (Pdsch(n_rb=24, layers=2, dmrs_symbols=(2,), prg_rb="wideband"), {"span_rb": 64}),
+        (Pdsch(n_rb=24, layers=2, first_symbol=2, n_symbols=9, dmrs_symbols=(2, 9)), {}),
+    ],
+)
+def test_held_precoders_gain_over_each_slot_alone(pdsch, link):
+    link = Downlink(**link)
+    slots = [link.slot(n, pdsch) for n in range(24)]
+    out, errors, stated = run(slots)
+    assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 1.5
+    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 1.5
+    assert set(letters(out[-1])) == {"k"}
+
+
+def test_each_prg_is_reported_as_kept_turned_or_replaced():
+    link, slots = Downlink(rx=4, tx=8, snr_db=20), []
+    for n in range(14):
+        if n == 12:
+            link.choose(slice(3, 4))
+            link.precoders[7, :, :2] = link.precoders[7, :, 1::-1].copy()
+        slots.append(link.slot(n, PDSCH, gain=np.exp(1j * n * n), delay_s=1e-8 * (n % 3)))
+    assert [letters(frame) for frame in run(slots)[0][11:]] == ["k" * 12, "kkkrkkktkkkk", "k" * 12]
+
+
+@pytest.mark.parametrize("span_rb", [2, 8])
+@pytest.mark.parametrize("surprise", ["precoders", "user", "longer paths", "louder", "noisier"])
+def test_a_surprise_costs_nothing_against_the_slot_alone(surprise, span_rb):
+    tracked, alone, stated = [], [], []
+    for seed in range(3):
+        link = Downlink(seed, span_rb=span_rb, rx=4)
+        slots = [link.slot(n, PDSCH) for n in range(SETTLE)]
+        if surprise == "precoders":
+            link.choose()
+        elif surprise == "noisier":
+            link.noise_var *= 4
+        elif surprise != "louder":
+            link = Downlink(seed + 9, span_rb=span_rb, rx=4, stretch=1 if surprise == "user" else 3)
+        slots.append(link.slot(SETTLE, PDSCH, gain=4 if surprise == "louder" else 1))
+        _, errors, variances = run(slots)
+        tracked.append(errors[-1]), stated.append(variances[-1])
+        alone.append(
+            np.mean(abs(estimate_pdsch(slots[-1][0].samples, slots[-1][0].pdsch).channel - slots[-1][1]) ** 2)
+        )
+    assert db(tracked, alone) < 0.1
+    assert abs(db(stated, tracked)) < 1.5
+
+
+def test_gaps_and_changing_allocations_keep_the_gain():
+    link, rng = Downlink(doppler_hz=10, span_rb=4), np.random.default_rng(0)
+    spans = [
+        PDSCH.replace(first_rb=int(a), n_rb=24 - int(a + b)) for a, b in 2 * rng.integers(3, size=(40, 2))
+    ]
+    slots = [link.slot(n, spans[n]) for n in range(40) if n % 5 < 3 and n != 26]
+    _, errors, stated = run(slots)
+    assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 1.5
+    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 1.5
+
+
+def test_a_drifting_delay_is_followed():
+    link = Downlink(span_rb=8)
+    slots = [link.slot(n, PDSCH, delay_s=n * 8e-9) for n in range(70)]
+    _, errors, stated = run(slots)
+    assert db(run(slots[40:], track=False)[1], errors[40:]) > 1
+    assert abs(db(stated[40:], errors[40:])) < 1.5
+
+
+@pytest.fixture(scope="module")
+def slots():
+    link = Downlink(span_rb=8)
+    return [link.slot(n, PDSCH.replace(n_rb=40)) for n in range(13)]
+
+
+def test_two_threads_and_strides_give_the_same_numbers(slots):
+    whole = run(slots)[0][-1]
+    block = Synchronizer(trust="none", threads=2, symbol_stride=7, subcarrier_stride=5, error_map=True)
+    part = [block.work(frame) for frame, _ in slots][-1]
+    np.testing.assert_allclose(part.samples, whole.samples[::7, ::5], atol=2e-2)
+    assert part.meta["error_map"].shape == part.samples.shape[:2]
+    assert part.meta["error_map"].mean() == pytest.approx(part.error_var, rel=0.2)
+    assert np.array_equal(run(slots, threads=2)[0][-1].samples, whole.samples)
+
+
+def test_faults_are_still_named_in_a_settled_stream(slots):
+    block = Synchronizer()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "precoders" in [block.work(frame) for frame, _ in slots[:-1]][-1].meta["report"]
+    frame = slots[-1][0]
+    stepped, broken = frame.samples.copy(), frame.samples.copy()
+    stepped[7:] *= 2
+    broken[5, 9] = np.nan
+    for fault in {"pdsch": frame.pdsch.replace(n_id=5)}, {"noise_var": 5.0}, {"samples": stepped}:
+        with pytest.warns(ModelWarning):
+            block.work(frame.replace(**fault))
+    with pytest.raises(InputError, match="NaN"):
+        block.work(frame.replace(samples=broken))
+    assert block.work(frame.replace(samples=frame.samples.astype(complex))).samples.dtype == complex
+    assert copy.deepcopy(block).work(frame).samples.shape == slots[-1][1].shape
