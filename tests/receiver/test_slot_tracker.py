@@ -127,9 +127,10 @@ def test_faults_are_still_named_in_a_settled_stream(slots):
     stepped, broken = frame.samples.copy(), frame.samples.copy()
     stepped[7:] *= 2
     broken[5, 9] = np.nan
-    for fault in {"pdsch": frame.pdsch.replace(n_id=5)}, {"noise_var": 5.0}, {"samples": stepped}:
+    faults = {"pdsch": frame.pdsch.replace(n_id=5)}, {"noise_var": 0.01}, {"samples": stepped}
+    for fault, cause in zip(faults, ("signal", "noise_var", "gain_step"), strict=True):
         with pytest.warns(ModelWarning):
-            block.work(frame.replace(**fault))
+            assert cause in block.work(frame.replace(**fault)).meta["report"]["warnings"]
     with pytest.raises(InputError, match="NaN"):
         block.work(frame.replace(samples=broken))
     assert block.work(frame.replace(samples=frame.samples.astype(complex))).samples.dtype == complex

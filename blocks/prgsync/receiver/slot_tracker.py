@@ -39,6 +39,7 @@ _PATIENCE, _RETRY = (
     32,
 )  # After so many slots in a row that no track helped, only one in so many gets a plan.
 _TRACKS = 8
+_OVERLAP = 0.7  # The share of its span on which another track must be newer to replace a track's state.
 _MOST_ANTENNAS, _FEWEST_RB = 16, 4
 _SNRS = 0.03, 2e4  # Outside them, single precision or the fitted statistics are too coarse.
 _POWERS = 1e-12, 1e12  # Their squares must fit in single precision.
@@ -47,6 +48,7 @@ _FASTEST_TURNING = 0.008  # Turns per symbol. A faster channel is predicted too 
 _POSES_PAY_DB = 0.4  # What poses must gain on one slot to be followed.
 _ONE_CHANNEL = 0.99  # The correlation of neighbours above which single paths are worth learning.
 _UNSEEN_SPREAD = 0.004  # Turns per symbol. One slot cannot rule out a Doppler shift below this.
+_FIRST_SPREAD = 5e-4  # The least that is assumed until several slots show it: 14 Hz at 30 kHz.
 _HELD_MEMORY = 0.3  # The newest slot's weight in whether precoders are held.
 _SURELY_HELD = 0.98  # Reached after 13 slots of one kind, which a plan for the other kind then yields to.
 _BETTER = 0.9  # A slot that was estimated both ways takes the track's result below this share of the error.
@@ -115,6 +117,7 @@ class SlotTracker:
         key, sequence = _identify(slot.pdsch)
         track = self._tracks.get(key)
         if track and self._count < self._learn_at and _fits(track, slot):
+            self._catch_up(track)
             step = self._step(track, slot, sequence, trusted=False)
             if step.status == OK and _believes(step, slot):
                 self._unhelped = 0
@@ -159,6 +162,22 @@ class SlotTracker:
             ahead = (slot.pdsch.slot - self._clock[0]) % period
             self._time += ahead - period * min((ahead - frames) // period, 0) * (frames > 1)
         self._clock = slot.pdsch.slot, slot.seq
+
+    def _catch_up(self, track: Track) -> None:
+        """Let a track take over from a later one on most of its RBs, which is likely the same user's."""
+        if len(self._tracks) == 1:
+            return
+        own = track.plan.pdsch
+        for other in sorted(self._tracks.values(), key=lambda each: -each.time):
+            if not track.time < other.time < self._time:
+                continue
+            theirs = other.plan.pdsch
+            stop = min(own.first_rb + own.n_rb, theirs.first_rb + theirs.n_rb)
+            if stop - max(own.first_rb, theirs.first_rb) >= _OVERLAP * own.n_rb and track.inherit(
+                other, self._time
+            ):
+                track.recent.snapshots.clear()
+                return
 
     def _step(self, track: Track, slot: Slot, sequence: NDArray[Any], trusted: bool) -> Step:
         grid = slot.grid.astype(np.complex64, copy=False)
@@ -214,11 +233,12 @@ class SlotTracker:
             paths = old.seen_paths(self._spread if self._spread and structure.held else 1)
         freq, reach = known.freq(sharp) if paths is None else (Covariance(paths), len(paths))
         turn = 2 * np.pi * estimate.report["carrier_offset_hz"] * pdsch.symbol_s
-        spread = max(self._spread if self._spread and structure.held else within, SLOWEST)
+        spread = self._spread if self._spread and structure.held else max(within, _FIRST_SPREAD)
         channel = Channel(freq, reach, known.noise, known.power / known.noise.mean(), turn, spread)
         track = Track(TrackPlan(pdsch, structure, channel), estimate, self._time)
         track.paths, track.recent = paths, old.recent if old else track.recent
-        any(track.inherit(other) for other in ([old] if old else reversed(self._tracks.values())))
+        latest = sorted(self._tracks.values(), key=lambda each: -each.time)
+        any(track.inherit(other, self._time) for other in ([old] if old else latest))
         self._tracks = dict(list(self._tracks.items())[1 - _TRACKS :]) | {key: track}
         return track
 

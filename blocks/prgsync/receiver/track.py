@@ -71,10 +71,10 @@ class Track:
         """What the core has learned."""
         return State(*self._core.state())
 
-    def inherit(self, other: "Track") -> bool:
-        """Take over what an earlier track knows of this one's tiles, and tell whether that was anything."""
+    def inherit(self, other: "Track", now: int) -> bool:
+        """Take over what another track knew of this one's tiles before `now`, and tell if that was anything."""
         alike = len(other.plan.channel.noise) == len(self.plan.channel.noise)
-        if not (alike and other.started and 0 < self.time - other.time < FORGOTTEN):
+        if not (alike and other.started and 0 < now - other.time < FORGOTTEN):
             return False
         state = hand_over(other.state, other.plan, self.plan, self._poses)
         if state is not None:

@@ -75,16 +75,17 @@ def hand_over(state: State, old: TrackPlan, new: TrackPlan, poses: NDArray[Any])
         means.append(mean * known[:, None, None, None])
         covariances.append(covariance * known[:, None, None, None] + lacking * new.channel.motion.covariance)
     strength = np.outer(np.concatenate([part.values for part in new.segments]), powers)
-    slowed = _slow_down(np.concatenate(means), np.concatenate(covariances), strength, old, new)
-    return State(*slowed, poses, state.mix, powers, delay, state.gain_re, state.gain_im)
+    paced = _change_pace(np.concatenate(means), np.concatenate(covariances), strength, old, new)
+    return State(*paced, poses, state.mix, powers, delay, state.gain_re, state.gain_im)
 
 
-def _slow_down(
+def _change_pace(
     mean: NDArray[Any], covariance: NDArray[Any], strength: NDArray[Any], old: TrackPlan, new: TrackPlan
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Where the new prior allows less slope or curvature, what it adds counts as a measurement of 0."""
+    """The state under a prior that allows more slope and curvature, or less: a measurement of 0."""
     for order in range(1, ORDERS):
         before, after = (plan.channel.motion.covariance[order, order] for plan in (old, new))
+        covariance[..., order, order] += strength * max(after - before, 0) * (1 - before / after)
         if after < before / 2:
             along = covariance[..., order]
             gain = along / (along[..., order] + strength / (1 / after - 1 / before))[..., None]

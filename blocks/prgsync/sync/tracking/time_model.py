@@ -43,15 +43,20 @@ def time_model(spread: float) -> TimeModel:
     now = LEGENDRE.T @ waves / SYMBOLS
     # Least squares on the lines themselves, since the covariance of a slow channel is nearly singular.
     before, after = (np.hstack([x.real, x.imag]) for x in (now, now * np.exp(2j * np.pi * SYMBOLS * shifts)))
-    sizes = np.linalg.norm(before, axis=1, keepdims=True)
-    transition = np.linalg.lstsq((before / sizes).T, after.T, rcond=None)[0].T / sizes.T
-    missed = after - transition @ before
+    white, root = np.linalg.qr(before.T)
+    step = np.linalg.solve(root.T, after) @ white
+    # One step alone takes the change of curvature for new in each slot, though it lasts, and so describes three
+    # spectral lines. The curvature's own part must also fade, at the rate that a whole spectrum gives it.
+    step[-1] *= np.exp(-np.pi * spread * SYMBOLS)
+    transition = np.linalg.solve(root, step.T @ root).T
     unseen = np.sum(abs(waves - LEGENDRE @ now) ** 2) / SYMBOLS
-    return TimeModel(before @ before.T, transition, missed @ missed.T, float(unseen))
+    return TimeModel(
+        root.T @ root, transition, root.T @ (np.eye(ORDERS) - step @ step.T) @ root, float(unseen)
+    )
 
 
 def fit_spread(lags: NDArray[Any], changes: NDArray[Any], deviations: NDArray[Any]) -> float:
-    """The largest Doppler shift, in turns per symbol, for which 1 - J0 fits the `changes` over `lags` symbols.
+    """The largest Doppler shift, in turns per symbol, whose 1 - J0 fits the `changes` over `lags` symbols.
 
     Of the shifts that the `deviations` of those readings allow, a high one is taken: too much motion
     costs less than too little.
