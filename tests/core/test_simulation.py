@@ -7,7 +7,7 @@ from kernel_checks import Draw, assert_close, kernels, shapes
 
 @shapes
 def test_fill_noise(seed):
-    start, found = 2**64 - 100 - seed, np.empty(Draw(seed).sizes(700), "c8")
+    start, found = 2**64 - 100 - seed, np.zeros(Draw(seed).sizes(700), "c8")
     z = (np.uint64(start) + np.arange(len(found), dtype="u8")) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
         z = (z ^ z >> np.uint64(shift)) * np.uint64(factor)
@@ -20,7 +20,7 @@ def test_fill_noise(seed):
 def test_fill_levels(seed):
     draw, count = Draw(seed), 2 << seed % 5
     draws = draw.index(256, *draw.sizes(200)).astype("u1")
-    found = np.empty(len(draws), "f4")
+    found = np.zeros(len(draws), "f4")
     kernels.fill_levels(found, draws, count, 0.5)
     assert_close(found, 0.5 * (draws % count - (count - 1) / 2), 0)
 
