@@ -1,6 +1,6 @@
 """Simulated channels: precoding PRG by PRG, then noise."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from prgsync.checks import MAX_LAYERS, require_finite
 from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
 from prgsync.nr.dmrs import allocated_cells
-from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.numerology import MAX_COMMON_RB, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
@@ -16,11 +16,13 @@ from prgsync.simulation.downlink import Downlink
 from prgsync.simulation.draws import Purpose, gaussian, generator
 from prgsync.simulation.fading import TdlFading, antenna_correlation
 from prgsync.simulation.field import rotate_prgs
+from prgsync.simulation.held_precoders import HeldDownlink
 from prgsync.simulation.precoding import SCHEMES, Precoding
 from prgsync.simulation.profiles import PROFILES
-from prgsync.simulation.response import ChannelModel, GivenResponses, checked_responses
+from prgsync.simulation.response import AgingModel, ChannelModel, GivenResponses, checked_responses
 
 MAX_ANTENNAS = 64
+MAX_HOLD_SLOTS = 10**9  # days of slots, for precoders that never change
 MAX_RESPONSE_ENTRIES = 2**26  # of one slot before precoding: 512 MiB, when the fading is fast
 
 
@@ -74,15 +76,18 @@ class SlotChannel(Block):
                 f"{pdsch.n_rb} RB with rx={model.rx} and tx={model.tx} make a channel of {entries} "
                 f"entries a slot, over the limit of {MAX_RESPONSE_ENTRIES}; use fewer RB or antennas"
             )
-        return Downlink(
+        return self._precoded(
             pdsch,
             model,
-            Precoding(self.precoder, pdsch, model.tx, self.panel_rows),
             timing_offset_s=self.timing_offset_s,
             carrier_offset_hz=self.carrier_offset_hz,
             seed=self.seed,
             scale=scale,
         )
+
+    def _precoded(self, pdsch: Pdsch, model: ChannelModel, **settings: Any) -> Downlink:
+        """The link with its precoding, and these further arguments of `Downlink`."""
+        return Downlink(pdsch, model, Precoding(self.precoder, pdsch, model.tx, self.panel_rows), **settings)
 
     def _scaled_link(self, pdsch: Pdsch, model: ChannelModel, scale: float) -> Downlink:
         if self._link is None or not self._link.serves(pdsch, model) or self._link.scale != scale:
@@ -116,7 +121,7 @@ class SlotChannel(Block):
             slot_index = whole_number("slot_index", frame.meta["slot_index"], 0)
             link = self._cell_link(pdsch, frame.meta.get("max_layers"))
         noise_var = 10 ** (-self.snr_db / 10)
-        received, truth = link.send(sent, slot_index, frame.seq, noise_var)
+        received, truth = link.send(sent, slot_index, frame.seq, noise_var, frame.meta.get("rnti"))
         if frame.meta.get("slot_allocations", 1) != 1:  # so that the slot's sum holds the noise once
             received[~allocated_cells(pdsch)] = 0
         return frame.replace(
@@ -136,7 +141,8 @@ class NrChannel(SlotChannel):
     Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics.
     That channel's entries have unit mean power. Frames with a `slot_index` belong to a cell: they share one
     channel of unit power, and keep their beamforming gain. A seed gives the same fading, precoders and shape
-    of noise at every SNR.
+    of noise at every SNR. `subband_rb`, `hold_slots` and `csi_age_slots` make it precode as a base station
+    does from its users' reports.
     """
 
     rx_correlation: float = param(0.0, "Correlation of the outermost receive antennas", low=0, high=1)
@@ -144,6 +150,13 @@ class NrChannel(SlotChannel):
     continuous: bool = param(True, "Let the fading run on between slots, rather than draw each anew")
     response: np.ndarray | None = param(
         None, "An array (slot, symbol, subcarrier, rx, tx) to use in place of the TDL channel"
+    )
+    subband_rb: int | None = param(
+        None, "RBs that share a precoder; one PRG by default", unit="RB", low=2, high=MAX_COMMON_RB
+    )
+    hold_slots: int = param(1, "Slots for which precoders are kept", low=1, high=MAX_HOLD_SLOTS)
+    csi_age_slots: int = param(
+        0, "Age in slots of the channel that new precoders are chosen from", low=0, high=MAX_HOLD_SLOTS
     )
 
     def reset(self) -> None:
@@ -163,6 +176,14 @@ class NrChannel(SlotChannel):
             seed=self.seed,
             continuous=self.continuous,
         )
+
+    def _precoded(self, pdsch: Pdsch, model: ChannelModel, **settings: Any) -> Downlink:
+        held = self.hold_slots > 1 or self.csi_age_slots > 0
+        precoding = Precoding(self.precoder, pdsch, model.tx, self.panel_rows, self.subband_rb, by_place=held)
+        if not held:
+            return Downlink(pdsch, model, precoding, **settings)
+        aging = cast(AgingModel, model)
+        return HeldDownlink(pdsch, aging, precoding, self.hold_slots, self.csi_age_slots, **settings)
 
 
 class PaperChannel(Block):

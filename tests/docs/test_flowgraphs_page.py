@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 from prgsync import Frame
+from prgsync.cli.main import main
 
 
 def test_the_examples_of_the_flowgraph_page_run(capsys):
@@ -16,3 +18,8 @@ def test_the_examples_of_the_flowgraph_page_run(capsys):
     assert single.split()[:2] == ["single", "told"]
     assert float(auto.split()[-1]) > 1
     assert names["Gain"](20).work(Frame(np.ones((1, 1, 1, 1)), prg=(1, 1))).samples == pytest.approx(10)
+
+
+def test_auto_gains_on_the_downlink_with_32_antennas(capsys):
+    assert main(["run", "nr_downlink", "--frames", "8", "--set", "n_rb=12", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["gain_db"]["auto"] > 0

@@ -1,5 +1,6 @@
 """From the layers to the receive antennas: y = H W x + n on every cell of a slot."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -85,11 +86,11 @@ class Downlink:
 
         Precoders that follow the channel favour its strong, steady part, which makes it smoother.
         """
-        rng, spectra, windows = generator(0, Purpose.PRECODERS, 0), self._model.spectra, self._windows()
+        spectra, windows = self._model.spectra, self._windows()
         before = after = 0.0
         time_sums, freq_sums = np.zeros(SYMBOLS, complex), np.zeros(windows.shape[1], complex)
-        for response in map(self._on_allocation, self._model.ensemble(self._pdsch)):
-            precoded = response._replace(snapshots=self._precode(response, rng, 1.0))
+        for response, precoders in self._ensemble(generator(0, Purpose.PRECODERS, 0)):
+            precoded = response._replace(snapshots=self._precoding.apply(response.snapshots, precoders))
             before, after = before + response.power(), after + precoded.power()
             cells = np.tensordot(response.weights, precoded.snapshots[:, windows], 1)
             time_sums += lag_sums(np.moveaxis(cells[:, :, ::6], 0, -1))
@@ -101,9 +102,14 @@ class Downlink:
             spectra = spectra[0].fitted(time_lags), spectra[1].fitted(freq_lags)
         return (before / after) ** 0.5, spectra
 
-    def _precode(self, response: Response, rng: np.random.Generator, scale: float) -> NDArray[np.complex64]:
-        precoders = self._precoding.choose(rng, response)
-        return self._precoding.apply(response.snapshots, precoders * scale)
+    def _ensemble(self, rng: np.random.Generator) -> Iterator[tuple[Response, NDArray[Any]]]:
+        """Typical responses, each with the precoders that are sent through it."""
+        for response in map(self._on_allocation, self._model.ensemble(self._pdsch)):
+            yield response, self._precoding.choose(rng, response)
+
+    def _precoders(self, response: Response, slot_index: int, seq: int, rnti: Any) -> NDArray[Any]:
+        """Those of a frame, (PRG, tx, layer), whose slot has this response."""
+        return self._precoding.choose(generator(self._seed, Purpose.PRECODERS, seq), response)
 
     def _rotation(self, slot_index: int) -> NDArray[np.complex128]:
         """The carrier offset's factor on each symbol of a slot."""
@@ -111,15 +117,18 @@ class Downlink:
         return np.exp(2j * np.pi * (start + self._turns_per_symbol * np.arange(SYMBOLS)))
 
     def send(
-        self, sent: NDArray[Any], slot_index: int, seq: int, noise_var: float
+        self, sent: NDArray[Any], slot_index: int, seq: int, noise_var: float, rnti: Any = None
     ) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
         """Send the layers (14, subcarrier, layer) in a slot. `seq` selects the precoders and the noise.
+
+        `rnti` names the user, whose own the precoders are if they outlast the slot.
 
         Returns:
             The received slot (14, subcarrier, rx) and the effective channel (14, subcarrier, rx, layer).
         """
         response = self._on_allocation(self._model.response(self._pdsch, slot_index))
-        precoded = self._precode(response, generator(self._seed, Purpose.PRECODERS, seq), self.scale)
+        precoders = self._precoders(response, slot_index, seq, rnti)
+        precoded = self._precoding.apply(response.snapshots, precoders * self.scale)
         if self._ramp is not None:
             precoded *= self._ramp
         received = self._noise.draw(seq, (SYMBOLS, *precoded.shape[1:3]), noise_var)

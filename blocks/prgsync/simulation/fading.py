@@ -36,7 +36,7 @@ def antenna_correlation(antennas: int, ends: float) -> NDArray[np.float64]:
 
 
 class TdlFading:
-    """A `ChannelModel` for one delay profile. The line of sight, if any, is the same on all antennas.
+    """An `AgingModel` for one delay profile. The line of sight, if any, is the same on all antennas.
 
     Args:
         pdsch: any allocation, for its subcarrier spacing.
@@ -88,7 +88,7 @@ class TdlFading:
 
     def _draw_phases(self, slot_index: int) -> tuple[NDArray[np.float64], float]:
         """The sinusoids' phases and that of the line of sight, in turns."""
-        rng = generator(self._seed, Purpose.FADING, slot_index)
+        rng = generator(self._seed, Purpose.FADING, slot_index % 2**64)  # Slots before 0 too.
         return rng.random(self._shifts_hz.shape), rng.random()
 
     def _gains(self, white: NDArray[np.complex64], los_turns: NDArray[Any]) -> NDArray[np.complex64]:
@@ -116,3 +116,16 @@ class TdlFading:
             white = np.tensordot(root, gaussian(rng, (len(root), *self._shape)), 1).astype(np.complex64)
             gains = self._gains(white, LOS_DOPPLER * self._doppler_hz * times_s)
             yield self._paths.response(pdsch, self._weights, gains)
+
+    def aged_ensemble(self, pdsch: Pdsch, ages: range) -> Iterator[tuple[Response, Response]]:
+        rng, steady = generator(0, Purpose.ENSEMBLE, 0), np.ones((SYMBOLS, 1), np.float32)
+        for draw in range(ENSEMBLE_DRAWS):
+            age = ages[(2 * draw + 1) * len(ages) // (2 * ENSEMBLE_DRAWS)]
+            times_s = np.append(self._times_s, (SYMBOLS // 2 / SYMBOLS - age) * self._slot_s)
+            covariance = j0(2 * np.pi * self._doppler_hz * np.subtract.outer(times_s, times_s))
+            if age and not self._continuous:
+                covariance[-1, :-1] = covariance[:-1, -1] = 0
+            white = np.tensordot(covariance_root(covariance), gaussian(rng, (len(times_s), *self._shape)), 1)
+            gains = self._gains(white.astype(np.complex64), LOS_DOPPLER * self._doppler_hz * times_s)
+            snapshots = self._paths.response(pdsch, self._weights, gains).snapshots
+            yield Response(self._weights, snapshots[:-1]), Response(steady, snapshots[-1:])

@@ -1,4 +1,4 @@
-"""How the transmitter chooses one precoder, with orthonormal columns, for each PRG."""
+"""How the transmitter chooses one precoder, with orthonormal columns, for each PRG or subband."""
 
 from itertools import pairwise
 from typing import Any
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from prgsync.errors import InputError
 from prgsync.nr.codebook import type1_codebook
 from prgsync.nr.dmrs import allocated_subcarriers
-from prgsync.nr.numerology import SYMBOLS
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.simulation.draws import haar
 from prgsync.simulation.response import Response
@@ -29,14 +29,26 @@ class Precoding:
       for each PRG, judged by the rate of an LMMSE receiver.
     - type1-random: any Type I precoder, as in the demodulation tests of TS 38.101-4.
     - none: layer n goes to antenna n.
+
+    With `subband_rb`, the PRGs of a subband count as one. With `by_place`, what is random in a PRG's
+    precoder follows from its place in the carrier, so that a generator gives it to any allocation.
     """
 
-    def __init__(self, scheme: str, pdsch: Pdsch, tx: int, panel_rows: int = 1) -> None:
+    def __init__(
+        self,
+        scheme: str,
+        pdsch: Pdsch,
+        tx: int,
+        panel_rows: int = 1,
+        subband_rb: int | None = None,
+        by_place: bool = False,
+    ) -> None:
         if tx < pdsch.layers:
             raise InputError(f"{pdsch.layers} layers need at least as many transmit antennas, not tx={tx}")
         self.scheme, self.tx, self.layers = scheme, tx, pdsch.layers
-        self._widths = np.array([prg.stop - prg.start for prg in pdsch.prg_slices()])
-        starts = [prg.start for prg in pdsch.prg_slices()]
+        starts, below = _subbands(pdsch, subband_rb)
+        self._widths = np.diff([*starts, pdsch.subcarriers])
+        self._skipped = below if by_place and scheme != "wideband" else 0  # Draws before the first PRG's.
         self._allocated = np.add.reduceat(allocated_subcarriers(pdsch), starts, dtype=int)
         # Runs of equally wide PRGs, as (PRGs, subcarriers), so that each run is one batched product.
         edges = np.cumsum([0, *self._widths])
@@ -82,25 +94,44 @@ class Precoding:
     def choose(self, rng: np.random.Generator, response: Response) -> NDArray[Any]:
         """The precoders (PRG, tx, layer), for a response that is 0 in skipped RBs."""
         shape = len(self._widths), self.tx, self.layers
+        own = np.s_[self._skipped :]
         if self.scheme == "random":
-            return haar(rng, *shape)
+            return haar(rng, self._skipped + shape[0], *shape[1:])[own]
         if self.scheme == "none":
             return np.broadcast_to(np.eye(self.tx, self.layers), shape)
         if self.scheme == "type1-random":
-            return rng.choice(self._codebook.reshape(-1, self.tx, self.layers), shape[0])
+            return rng.choice(self._codebook.reshape(-1, self.tx, self.layers), self._skipped + shape[0])[own]
         grams = self._grams(response)
         if self.scheme == "type1":
             return self._best_type1(grams)
         vectors = np.linalg.eigh(grams if self.scheme == "svd" else grams.sum(0, keepdims=True))[1]
         vectors = vectors[..., ::-1][..., : self.layers]
         # LAPACK leaves each vector's phase open, so measure it from the first antenna.
-        phases = 2 * np.pi * rng.random((len(vectors), 1, self.layers)) - np.angle(vectors[:, :1])
+        turns = rng.random((self._skipped + len(vectors), 1, self.layers))[own]
+        phases = 2 * np.pi * turns - np.angle(vectors[:, :1])
         return np.broadcast_to(vectors * np.exp(1j * phases), shape)
 
     def _best_type1(self, grams: NDArray[Any]) -> NDArray[np.complex128]:
         i1 = _first_best(_rate(grams.sum(0) / self._allocated.sum(), self._codebook).max(axis=1))
         means = grams / np.maximum(self._allocated, 1)[:, None, None]
         return self._codebook[i1, _first_best(_rate(means[:, None], self._codebook[i1]))]
+
+
+def _subbands(pdsch: Pdsch, subband_rb: int | None) -> tuple[NDArray[np.intp], int]:
+    """The first subcarrier of each run of PRGs with one precoder, and how many runs lie below the first.
+
+    Subbands start at multiples of their size from common RB 0 (TS 38.214 5.2.1.4), and a PRG belongs to
+    the one in which it starts. A wideband PRG is never divided.
+    """
+    if pdsch.prg_rb == "wideband":
+        return np.zeros(1, np.intp), 0
+    size = subband_rb or pdsch.prg_rb
+    if size % pdsch.prg_rb:
+        raise InputError(f"subband_rb={size} would divide PRGs; give a multiple of prg_rb={pdsch.prg_rb}")
+    starts = np.array([prg.start for prg in pdsch.prg_slices()])
+    first_rb = pdsch.first_rb - pdsch.offset // RB_SUBCARRIERS + pdsch.prg_rb * np.arange(len(starts))
+    numbers, first_prgs = np.unique(first_rb // size, return_index=True)
+    return starts[first_prgs], int(numbers[0])
 
 
 def _rate(gram: NDArray[Any], precoders: NDArray[Any]) -> NDArray[np.float64]:

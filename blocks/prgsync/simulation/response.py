@@ -1,6 +1,6 @@
 """A channel's frequency response over one slot, and the models that give one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -48,6 +48,13 @@ class ChannelModel(Protocol):
 
     def ensemble(self, pdsch: Pdsch) -> Iterable[Response]:
         """Typical responses, the same for every seed, on which to measure what precoding does."""
+
+
+class AgingModel(ChannelModel, Protocol):
+    """A model that has a past: its `slot_index` may be negative."""
+
+    def aged_ensemble(self, pdsch: Pdsch, ages: range) -> Iterable[tuple[Response, Response]]:
+        """Typical responses, each with the one some slots earlier. These ages come equally often."""
 
 
 def frequencies_hz(pdsch: Pdsch) -> NDArray[Any]:
@@ -153,3 +160,12 @@ class GivenResponses:
 
     def ensemble(self, pdsch: Pdsch) -> Iterable[Response]:
         return (self.response(pdsch, index) for index in range(len(self._responses)))
+
+    def aged_ensemble(self, pdsch: Pdsch, ages: range) -> Iterator[tuple[Response, Response]]:
+        # Slots and ages run in step, as in a stream, until both come round or the draws suffice.
+        slots = len(self._responses)
+        period = int(np.lcm(slots, len(ages)))
+        count = min(period, max(slots, ENSEMBLE_DRAWS))
+        picks = np.arange(count) if count == period else np.random.default_rng(0).choice(period, count, False)
+        for index in picks.tolist():
+            yield self.response(pdsch, index), self.response(pdsch, index - ages[index % len(ages)])
