@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
@@ -9,6 +10,7 @@ from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
+    from prgsync.receiver.previous_slot import PreviousSlot
     from prgsync.sync.tracking.memory import Memory
 
 
@@ -29,13 +31,18 @@ class Synchronizer(Block):
     noise_scale: float = param(0.1, "Share of the noise that those passes assume", low=1e-6, high=1e6)
     workers: int = param(1, "Copies that share the stream", low=1, high=256)
     check: bool = param(True, "Hold each slot's stated allocation and noise against its signal")
+    previous_slot: bool = param(False, "Let pairwise, triplet and iterative use the previous slot's PRGs too")
 
     def reset(self) -> None:
         self._memory: Memory | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
+        self._previous: PreviousSlot | None = None
+        if self.previous_slot and self.workers > 1:
+            raise InputError("Synchronizer: previous_slot needs workers=1, or no copy sees adjacent slots")
 
     def work(self, frame: Frame) -> Frame:
         # Imported here, so that listing the blocks does not load SciPy.
+        from prgsync.receiver.previous_slot import TWO_ROW_METHODS, PreviousSlot
         from prgsync.receiver.slot_estimation import estimate_slot
         from prgsync.sync.estimation import grid_problem
         from prgsync.sync.tracking.memory import Memory
@@ -51,7 +58,12 @@ class Synchronizer(Block):
             self._memory,
         )
         options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
-        if frame.kind == "slot" and frame.pdsch is not None:
+        if frame.kind == "slot" and frame.pdsch and self.previous_slot and method in TWO_ROW_METHODS:
+            previous = self._previous = self._previous or PreviousSlot()
+            estimate = previous.estimate(
+                frame.samples, frame.pdsch, *given, self.check, method, stride, options
+            )
+        elif frame.kind == "slot" and frame.pdsch is not None:
             estimate = estimate_slot(frame.samples, frame.pdsch, *given, self.check, method, stride, options)
         else:
             assert frame.prg is not None

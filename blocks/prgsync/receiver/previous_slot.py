@@ -1,0 +1,150 @@
+"""The paper's methods with the previous slot as a second row of PRGs, so that cliques span time too.
+
+Each PRG of either slot has a pose of its own, which also absorbs the slot's common phase. Only the
+present row is returned, so nothing waits for a later slot. The slot is also estimated alone, and the
+estimate with the lower risk wins: an unrelated slot, or a channel that moves too fast, costs nothing.
+"""
+
+import warnings
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.blas import one_blas_thread
+from prgsync.checks import require_finite
+from prgsync.errors import InputError, ModelWarning
+from prgsync.nr.pdsch import Pdsch
+from prgsync.receiver.dmrs_sounding import SlotSounding
+from prgsync.receiver.slot_estimation import _restore
+from prgsync.receiver.slot_repair import Repair, repair
+from prgsync.sync.model.antennas import Antennas
+from prgsync.sync.model.coefficients import Model, Solution
+from prgsync.sync.model.slot_pair import PairedSites, mode_correlation
+from prgsync.sync.prior import Prior, axes
+from prgsync.sync.problem import _METHODS, Problem, check_statistics
+from prgsync.sync.result import Estimate
+from prgsync.sync.tracking.memory import Memory
+
+TWO_ROW_METHODS = "pairwise", "triplet", "iterative"
+_MOST_STEP = 2.0  # In power between two slots. Levelling a larger one would misstate the earlier noise.
+
+
+class PreviousSlot:
+    """What a stream keeps of its last slot: the allocation and the descrambled DM-RS."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Pdsch, SlotSounding] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PreviousSlot, ()
+
+    def estimate(
+        self,
+        grid: NDArray[Any],
+        pdsch: Pdsch,
+        noise_var: float | None,
+        prior: Prior | None,
+        group: str | None,
+        memory: Memory | None,
+        check: bool,
+        method: str,
+        stride: tuple[int, int],
+        options: dict[str, Any],
+    ) -> Estimate:
+        """`estimate_slot` for a frame's samples. The report's `previous_slot` says whether that was used."""
+        last, self._last = self._last, None
+        require_finite("grid", grid)
+        check_statistics((len(grid), grid.shape[1], grid.shape[2], pdsch.layers), noise_var, prior)
+        with one_blas_thread if check else nullcontext():
+            slot = repair(grid, pdsch, noise_var, prior) if check else Repair.none(grid, pdsch, noise_var)
+        sounding, dtype = SlotSounding(slot.grid, slot.pdsch, slot.prgs), np.result_type(grid, np.complex64)
+        sounding.signal_seen = slot.signal_seen
+        problem = _TwoSlots(
+            sounding,
+            (len(grid), slot.prgs.width),
+            slot.prgs.offset,
+            dtype,
+            slot.noise_var,
+            prior,
+            group,
+            memory,
+        )
+        problem.options, problem.symbols = options, np.array(slot.pdsch.dmrs_symbols)
+        if last and last[0].advance(1) == pdsch and _alike(last[1], sounding):
+            problem.earlier = last[1]
+        estimate = problem.solve(method, stride=stride, **options)
+        if slot.spoiled or (check and len(problem.disturbed_prgs)):
+            slot.note_interference(problem, estimate.report)
+        _restore(estimate, slot, pdsch, stride)
+        if not len(problem.disturbed_prgs):
+            self._last = pdsch, sounding
+        for finding in slot.findings:
+            warnings.warn(finding.message, ModelWarning, stacklevel=2)
+        return estimate
+
+
+def _alike(one: SlotSounding, other: SlotSounding) -> bool:
+    """Whether one plan serves both slots, after whatever their checks have changed."""
+    return (one.key, one.shape, one.unit) == (other.key, other.shape, other.unit)
+
+
+class _TwoSlots(Problem):
+    """A slot whose solution gives way to that of two rows, where this has the lower risk.
+
+    Attributes:
+        earlier: the slot before, if it has the same layout.
+        symbols: the DM-RS symbols.
+        options: the method's.
+    """
+
+    earlier: SlotSounding | None = None
+    symbols: NDArray[np.int64]
+    options: dict[str, Any]
+
+    def _estimate(
+        self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
+    ) -> Estimate:
+        both, used = self._both_rows(model, mixing), False
+        if both is not None:
+            with suppress(InputError):  # Two rows can pass a limit on the filters' size that one does not.
+                found = self._present_row(_METHODS[method](both, **self.options), model)
+                with_earlier, alone = (model.score(each.stand_in or each).risk for each in (found, solution))
+                if with_earlier < alone:
+                    solution, used = model.without_guesses(found), True
+        estimate = super()._estimate(method, model, mixing, solution, stride)
+        estimate.report["previous_slot"] = used
+        return estimate
+
+    def _both_rows(self, model: Model, mixing: Antennas) -> Model | None:
+        """The model of both slots under this one's statistics; None where they cannot share them."""
+        plan, time, sites = self._plan, axes(self._statistics.prior)[0], model.sites
+        if self.earlier is None or sites.tiling.tied or sites.is_disturbed or not time.stationary:
+            return None
+        projected = self.earlier.project(plan)
+        z = self.earlier.reduce(plan, projected, mixing, np.ones(len(projected), np.float32))
+        # A common gain, as from the receiver's gain control, is all that a pose cannot absorb.
+        before, now = (float(np.vdot(each, each).real) for each in (z, model.z))
+        if not now / _MOST_STEP < before < now * _MOST_STEP:
+            return None
+        z = np.concatenate([z * np.float32((now / before) ** 0.5), model.z])
+
+        def pair() -> PairedSites:
+            vectors = plan.time_basis[self.symbols]
+            return PairedSites(sites, plan.modes, mode_correlation(time.values, self.symbols, vectors))
+
+        z = z.reshape(len(z), -1, model.antennas, model.layers)
+        return replace(model, sites=sites.remember(PairedSites, pair), z=z, scales=mixing.snr)
+
+    def _present_row(self, both: Solution, model: Model) -> Solution:
+        """The later slot's part of a solution, with its modes as columns again."""
+        count, size, modes = len(model.z), model.sites.size, self._plan.modes.repeat(model.antennas)
+        coefficients = both.coefficients[count:].reshape(model.z.shape)
+        return Solution(
+            coefficients * np.sqrt(modes, dtype=np.float32)[:, None],
+            both.variance[count:].reshape(count, size, -1) * modes,
+            report=both.report,
+            stand_in=both.stand_in and self._present_row(both.stand_in, model),
+        )
