@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
+from scipy.special import j0
 
 from prgsync import NrChannel, NrSource, Pdsch
-from prgsync.bench.baseline import DenseLmmse
+from prgsync.bench.baseline import CausalLmmse, DenseLmmse
 from prgsync.nr.dmrs import dmrs_grid
 
 
@@ -28,3 +29,23 @@ def test_the_baseline_is_the_posterior_mean_within_each_prg(pdsch):
         np.testing.assert_allclose(
             found[:, span], mean.reshape(14, width, pdsch.layers, -1).swapaxes(2, 3), atol=1e-4
         )
+
+
+def test_the_filter_over_several_slots_is_the_posterior_mean_since_the_precoders_changed():
+    pdsch, channel = Pdsch(4, 3, dmrs_type=2), NrChannel(doppler_hz=80, carrier_offset_hz=150, hold_slots=3)
+    frames = [channel.work(frame) for frame in NrSource(pdsch, frames=4).work()]
+    lags_s, freq_corr = pdsch.symbol_s * np.arange(28), frames[0].freq_corr
+    time_corr = j0(2 * np.pi * 80 * lags_s) * np.exp(2j * np.pi * 150 * lags_s)
+    lmmse = CausalLmmse(pdsch, 0.1, time_corr, freq_corr)
+    found = [lmmse(frame.samples, frame.pdsch, kept=frame.seq % 3 > 0) for frame in frames]
+
+    alone = DenseLmmse(frames[3].pdsch, 0.1, time_corr, freq_corr)(frames[3].samples)
+    np.testing.assert_allclose(found[3], alone, atol=1e-4)
+    sent = np.concatenate([dmrs_grid(frame.pdsch)[:, 24:] for frame in frames[1:3]]).reshape(-1, 3)
+    received = np.concatenate([frame.samples[:, 24:] for frame in frames[1:3]]).reshape(-1, 3)
+    seen, prior = sent.any(axis=1), np.kron(toeplitz(time_corr), toeplitz(freq_corr[:24]))
+    gram = (prior * (sent @ sent.conj().T))[seen][:, seen] + 0.1 * np.eye(seen.sum())
+    mean = np.einsum(
+        "cp,pl,pr->crl", prior[:, seen], sent[seen].conj(), np.linalg.solve(gram, received[seen])
+    )
+    np.testing.assert_allclose(found[2][:, 24:], mean.reshape(28, 24, 3, 3)[14:], atol=1e-4)

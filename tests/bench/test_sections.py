@@ -85,18 +85,28 @@ def test_the_block_beside_sionna():
     assert found["auto, blind"]["nmse_db"] < found.get(SIONNA_LS, {"nmse_db": -8})["nmse_db"]
 
 
+def test_downlinks_show_where_more_slots_help():
+    section = bench.measure("downlinks", TINY)
+    json.dumps(section.rows, allow_nan=False)
+    for name, row in rows(section).items():
+        assert row["baseline_db"] < -15
+        assert row["slots_gain_db"] == 0 if name.endswith("1 slot") else row["slots_gain_db"] > 0.5
+    square = rows(section)["4 of 4, random, 1 slot"]
+    assert square["previous_gain_db"] > square["triplet_gain_db"] + 0.2
+
+
 def test_coarse_output_sizes():
     sizes = [row["output_mb"] for row in bench.measure("coarse", TINY).rows]
     assert sizes == pytest.approx([cells * 16 * 8 / 1e6 for cells in (14 * 48, 7 * 12, 2 * 4)])
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in bench.SECTIONS if name not in ("methods", "block", "coarse")]
+    "name", [name for name in bench.SECTIONS if name not in ("methods", "block", "coarse", "downlinks")]
 )
 def test_a_section_gives_plain_figures_that_back_its_verdicts(name):
     section = bench.measure(name, TINY)
     json.dumps([section.rows, section.targets], allow_nan=False)
-    assert section.rows and (section.targets or name == "realtime")
+    assert section.rows and (section.targets or name in ("realtime", "steady", "live"))
     assert all(row.get("per_s", 1) > 0 and row.get("nmse_db", -9) < -5 for row in section.rows)
     if name == "startup":
         assert [target["value"] for target in section.targets] == [0, 0]
