@@ -89,6 +89,11 @@ def test_unrelated_slots_cost_nothing(method, snr_db):
     assert gain_db(*with_and_without(stream(continuous=False, snr_db=snr_db), method)) > -0.1
 
 
+def test_chance_does_not_bring_in_unrelated_slots_on_few_pilots():
+    frames = stream(Pdsch(2, 1), 100, continuous=False, snr_db=0, rx=1)
+    assert gain_db(*with_and_without(frames)) > -0.1
+
+
 def test_what_has_no_second_row_is_estimated_as_before():
     tapered = Prior(np.diag(np.linspace(0.9, 1.1, 14)) * 0.01 + 1, np.ones((144, 144)))
     flat = stream(frames=2, delay_spread_s=0)

@@ -2,7 +2,8 @@
 
 Each PRG of either slot has a pose of its own, which also absorbs the slot's common phase. Only the
 present row is returned, so nothing waits for a later slot. The slot is also estimated alone, and the
-estimate with the lower risk wins: an unrelated slot, or a channel that moves too fast, costs nothing.
+estimate with the lower risk wins: an unrelated slot, or a channel that moves too fast, costs next
+to nothing.
 """
 
 import warnings
@@ -30,6 +31,10 @@ from prgsync.sync.tracking.memory import Memory
 
 TWO_ROW_METHODS = "pairwise", "triplet", "iterative"
 _MOST_STEP = 2.0  # In power between two slots. Levelling a larger one would misstate the earlier noise.
+_LEVELLING_RISK = 1.0  # Twice the freedom of that fitted gain, which is half a complex number.
+# On a few noisy pilots an unrelated slot wins often by chance. So two rows must also have won
+# most of the last five slots or so, which count by this factor less for each slot of their age.
+_FORGETTING = 0.8
 
 
 class PreviousSlot:
@@ -37,6 +42,7 @@ class PreviousSlot:
 
     def __init__(self) -> None:
         self._last: tuple[Pdsch, SlotSounding] | None = None
+        self._wins = 1.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PreviousSlot, ()
@@ -62,20 +68,14 @@ class PreviousSlot:
             slot = repair(grid, pdsch, noise_var, prior) if check else Repair.none(grid, pdsch, noise_var)
         sounding, dtype = SlotSounding(slot.grid, slot.pdsch, slot.prgs), np.result_type(grid, np.complex64)
         sounding.signal_seen = slot.signal_seen
-        problem = _TwoSlots(
-            sounding,
-            (len(grid), slot.prgs.width),
-            slot.prgs.offset,
-            dtype,
-            slot.noise_var,
-            prior,
-            group,
-            memory,
-        )
-        problem.options, problem.symbols = options, np.array(slot.pdsch.dmrs_symbols)
+        prgs = (len(grid), slot.prgs.width), slot.prgs.offset
+        problem = _TwoSlots(sounding, *prgs, dtype, slot.noise_var, prior, group, memory)
+        problem.symbols = np.array(slot.pdsch.dmrs_symbols)
+        problem.options, problem.wins = options, self._wins
         if last and last[0].advance(1) == pdsch and _alike(last[1], sounding):
             problem.earlier = last[1]
         estimate = problem.solve(method, stride=stride, **options)
+        self._wins = problem.wins
         if slot.spoiled or (check and len(problem.disturbed_prgs)):
             slot.note_interference(problem, estimate.report)
         _restore(estimate, slot, pdsch, stride)
@@ -98,21 +98,27 @@ class _TwoSlots(Problem):
         earlier: the slot before, if it has the same layout.
         symbols: the DM-RS symbols.
         options: the method's.
+        wins: the share of the latest slots in which two rows had the lower risk. Solving updates it.
     """
 
     earlier: SlotSounding | None = None
     symbols: NDArray[np.int64]
     options: dict[str, Any]
+    wins: float
 
     def _estimate(
         self, method: str, model: Model, mixing: Antennas, solution: Solution, stride: tuple[int, int]
     ) -> Estimate:
         both, used = self._both_rows(model, mixing), False
+        if self.earlier is not None:
+            self.wins *= _FORGETTING
         if both is not None:
             with suppress(InputError):  # Two rows can pass a limit on the filters' size that one does not.
                 found = self._present_row(_METHODS[method](both, **self.options), model)
                 with_earlier, alone = (model.score(each.stand_in or each).risk for each in (found, solution))
-                if with_earlier < alone:
+                won = with_earlier + _LEVELLING_RISK < alone
+                self.wins += (1 - _FORGETTING) * won
+                if won and self.wins > 0.5:
                     solution, used = model.without_guesses(found), True
         estimate = super()._estimate(method, model, mixing, solution, stride)
         estimate.report["previous_slot"] = used
