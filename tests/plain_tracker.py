@@ -94,7 +94,7 @@ class Tracker:
         return np.einsum("gkj,...gjrl->...gkrl", matrices, z)
 
     def read(self, grid, sequence):
-        """z (observation, tile, coefficient, rx, layer), the noise in each tile, and whether the energies fit."""
+        """z (observation, tile, coefficient, rx, layer), each tile's noise, and if the energies fit."""
         places = (self.starts[:, None] + np.arange(24)).clip(0, self.subcarriers - 1)
         cells = grid[:, places] * self.inside[..., None]
         y = (cells[self.symbols] * sequence[:, places, None].conj())[:, :, self.tones]

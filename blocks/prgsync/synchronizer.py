@@ -3,6 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
+from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
@@ -10,6 +11,7 @@ from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
+    from prgsync.receiver.previous_slot import PreviousSlot
     from prgsync.receiver.slot_tracker import SlotTracker, Tracked
     from prgsync.sync.result import Estimate
     from prgsync.sync.tracking.memory import Memory
@@ -37,11 +39,15 @@ class Synchronizer(Block):
     track: bool = param(True, "Let auto carry the channel itself from slot to slot")
     threads: int = param(1, "Threads that share each tracked slot", low=1, high=2)
     error_map: bool = param(False, "Give each cell's expected error in meta['error_map']")
+    previous_slot: bool = param(False, "Let pairwise, triplet and iterative use the previous slot's PRGs too")
 
     def reset(self) -> None:
         self._memory: Memory | None = None
         self._tracker: SlotTracker | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
+        self._previous: PreviousSlot | None = None
+        if self.previous_slot and self.workers > 1:
+            raise InputError("Synchronizer: previous_slot needs workers=1, or no copy sees adjacent slots")
 
     def work(self, frame: Frame) -> Frame:
         frame.expect("observed", "slot")
@@ -62,6 +68,7 @@ class Synchronizer(Block):
 
     def _estimate(self, frame: Frame, method: str, stride: tuple[int, int]) -> "Estimate | Tracked":
         # Imported here, so that listing the blocks does not load SciPy.
+        from prgsync.receiver.previous_slot import TWO_ROW_METHODS, PreviousSlot
         from prgsync.receiver.slot_estimation import estimate_slot
         from prgsync.receiver.slot_tracker import Slot, SlotTracker
         from prgsync.sync.estimation import grid_problem
@@ -79,6 +86,9 @@ class Synchronizer(Block):
         alone = partial(
             estimate_slot, frame.samples, frame.pdsch, *given, self.check, method, stride, options
         )
+        if self.previous_slot and method in TWO_ROW_METHODS:
+            self._previous = self._previous or PreviousSlot()
+            return alone(make_problem=self._previous.maker(frame.pdsch, options))
         if not self.track or method != "auto" or prior is not None or group not in (None, "U"):
             return alone()
         self._tracker = self._tracker or SlotTracker(self._memory, self.threads > 1)

@@ -72,7 +72,7 @@ class Track:
         return State(*self._core.state())
 
     def inherit(self, other: "Track", now: int) -> bool:
-        """Take over what another track knew of this one's tiles before `now`, and tell if that was anything."""
+        """Take over what another track knew of these tiles before `now`, and tell if that was anything."""
         alike = len(other.plan.channel.noise) == len(self.plan.channel.noise)
         if not (alike and other.started and 0 < now - other.time < FORGOTTEN):
             return False

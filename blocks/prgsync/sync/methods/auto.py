@@ -27,6 +27,8 @@ _NEAR = 10  # PRGs per window where rho is below 1.
 _ITERATIONS, _ROUGH_ITERATIONS = 30, 2  # Of the pose solver; a first alignment need only resolve the paths.
 _TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB. See `descend`.
 # A model fits if its misfit is within this share of its error (0.4 dB) plus so many standard deviations.
+# Poses beat subbands that fit only by this share of the freedom of `single`, and so many deviations.
+_TIED_SHARE, _TIED_CHANCE = 0.1, 2
 _FITTING_SHARE, _FITTING_CHANCE = 0.1, 2.5
 _ROUGH_LENIENCY = 3  # On that share, for a prior that was learned inside PRGs and is yet to be refitted.
 _MENDING_ROUNDS = 2  # A disturbed or empty PRG breaks the first alignment, and further refits mend it.
@@ -99,8 +101,9 @@ class _Search:
             global_.solve(model, windows, None, iterations, self.tolerance),
             model.single_score.freedom,
         )
+        margin = _TIED_SHARE * freedom + _TIED_CHANCE * freedom**0.5
         # Subbands that fit are what a stream should learn from and follow, unless poses do plainly better.
-        return accepts(self.offer(windows, posed, handicap=tied * (0.1 * freedom + 2 * freedom**0.5))) or tied
+        return accepts(self.offer(windows, posed, handicap=tied * margin)) or tied
 
     def try_known(self, paths: KnownPaths) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""

@@ -22,7 +22,7 @@ Runs = tuple[int, ...]
 _SIZES = 2, 3, 4, 6, 8, 16  # PRGs in a subband, which has 4 to 32 RB.
 _OVERRULES = 12.0  # The nats with which one border alone decides.
 _PER_ENTRY = 4.0  # The most nats for a tie that one channel entry gives, since similar precoders agree too.
-_FLOOR = 3e-3
+_FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 
 
 def border_evidence(model: Model) -> NDArray[np.float64]:
@@ -80,7 +80,5 @@ def _patches(like: Windows, runs: Runs) -> list[Patches]:
     for start, stop in pairwise(runs):
         members, weights = windows((1, stop - start), (1, like.members.shape[1]))
         by_length.setdefault(members.shape[1], []).append((start + members, weights))
-    return [
-        Patches(like.sites, *map(np.concatenate, zip(*parts, strict=True)), _FLOOR, prior=like.prior)
-        for parts in by_length.values()
-    ]
+    joined = ([np.concatenate(each) for each in zip(*parts, strict=True)] for parts in by_length.values())
+    return [Patches(like.sites, members, weights, _FLOOR, prior=like.prior) for members, weights in joined]

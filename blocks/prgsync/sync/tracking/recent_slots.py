@@ -71,7 +71,7 @@ class RecentSlots:
         return fit_spread(*np.array(readings).T) if len(readings) > 1 else None
 
     def paths(self, stretches: list[slice], spread: float) -> NDArray[np.complex128] | None:
-        """The correlation over the subcarriers of equally long stretches of tiles, from their single paths."""
+        """The correlation over the subcarriers of equally long stretches of tiles, from single paths."""
         if len(self.snapshots) < _FEWEST:
             return None
         longest, rows = max(_STILL / (SYMBOLS * spread), 1), []

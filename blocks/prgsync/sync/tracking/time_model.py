@@ -45,8 +45,8 @@ def time_model(spread: float) -> TimeModel:
     before, after = (np.hstack([x.real, x.imag]) for x in (now, now * np.exp(2j * np.pi * SYMBOLS * shifts)))
     white, root = np.linalg.qr(before.T)
     step = np.linalg.solve(root.T, after) @ white
-    # One step alone takes the change of curvature for new in each slot, though it lasts, and so describes three
-    # spectral lines. The curvature's own part must also fade, at the rate that a whole spectrum gives it.
+    # One step alone takes the change of curvature for new in each slot, though it lasts, and so describes
+    # three spectral lines. The curvature's own part must also fade, at the rate of a whole spectrum.
     step[-1] *= np.exp(-np.pi * spread * SYMBOLS)
     transition = np.linalg.solve(root, step.T @ root).T
     unseen = np.sum(abs(waves - LEGENDRE @ now) ** 2) / SYMBOLS
