@@ -28,7 +28,7 @@ graph = Flowgraph()
 graph.connect(source, TransportEncoder(mcs=9, seed=0), channel)
 graph.connect(channel, SionnaLeastSquares(), SoftDemapper(), TransportDecoder(), BlerProbe(name="LS"))
 for method, trust in (("single", "all"), ("triplet", "none"), ("auto", "none")):
-    estimator = Synchronizer(method=method, trust=trust)
+    estimator = Synchronizer(method=method, trust=trust, error_map=True)
     graph.connect(channel, estimator, MseProbe(), SoftDemapper(), TransportDecoder(), BlerProbe())
 graph.connect(channel, PerfectCsi(name="true channel"), SoftDemapper(), TransportDecoder(), BlerProbe())
 sweep_bler(graph, snrs_db=range(-1, 4))

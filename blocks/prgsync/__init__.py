@@ -17,7 +17,7 @@ _EXPORTS = {
     "equalizers": ("Equalizer", "PerfectCsi", "SoftDemapper"),
     "errors": ("BlockError", "InputError", "LinkError", "ModelWarning", "PrgsyncError"),
     "experiments.bler": ("sweep_bler",),
-    "experiments.results": ("print_results",),
+    "experiments.probe_results": ("print_results",),
     "experiments.sheet": ("plot_estimate",),
     "files": ("FileSink", "FileSource"),
     "finder": ("PdschFinder",),
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from prgsync.equalizers import Equalizer, PerfectCsi, SoftDemapper
     from prgsync.errors import BlockError, InputError, LinkError, ModelWarning, PrgsyncError
     from prgsync.experiments.bler import sweep_bler
-    from prgsync.experiments.results import print_results
+    from prgsync.experiments.probe_results import print_results
     from prgsync.experiments.sheet import plot_estimate
     from prgsync.files import FileSink, FileSource
     from prgsync.finder import PdschFinder

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from peers import need
 from prgsync.bridges.grc.block_files import as_yaml, shipped_files, user_files
+from prgsync.catalog import block_classes
 from prgsync.cli.main import main
-from prgsync.runtime.registry import block_classes
 from prgsync.runtime.scripts import shipped_folder
 
 yaml = need("yaml")

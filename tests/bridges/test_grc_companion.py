@@ -10,8 +10,8 @@ import pytest
 
 from peers import need
 from prgsync import CollectSink, Flowgraph, MseProbe, NrChannel, NrSource, Pdsch, Synchronizer
+from prgsync.catalog import block_classes
 from prgsync.runtime.params import REQUIRED
-from prgsync.runtime.registry import block_classes
 from prgsync.runtime.scripts import shipped_folder
 from prgsync.wire.transport import Receiver, Sender
 from radio import grcc, python, user_environment

@@ -4,9 +4,9 @@ import pytest
 
 import prgsync
 import toy_link
+from prgsync.catalog import block_classes, block_named
 from prgsync.cli.blocks import reference
 from prgsync.cli.main import main
-from prgsync.runtime.registry import block_classes, find_block
 
 
 def test_the_reference_page_matches_the_declarations():
@@ -28,9 +28,9 @@ def test_a_users_block_is_described_without_running_the_script(capsys):
 
 
 def test_blocks_are_found_by_id_class_script_and_module():
-    assert find_block("null_sink") is find_block("NullSink") is prgsync.NullSink
-    assert find_block("toy_link:Oracle") is toy_link.Oracle
-    assert find_block(f"{toy_link.PATH}:oracle").params.keys() == {"method", "trust"}
+    assert block_named("null_sink") is block_named("NullSink") is prgsync.NullSink
+    assert block_named("toy_link:Oracle") is toy_link.Oracle
+    assert block_named(f"{toy_link.PATH}:oracle").params.keys() == {"method", "trust"}
     assert block_classes(toy_link.PATH).keys() - block_classes().keys() == {"oracle", "trap"}
 
 
@@ -45,4 +45,4 @@ def test_blocks_are_found_by_id_class_script_and_module():
 )
 def test_unknown_blocks_are_explained(name, message):
     with pytest.raises(prgsync.InputError, match=message):
-        find_block(name)
+        block_named(name)

@@ -131,7 +131,7 @@ def test_faults_are_still_named_in_a_settled_stream(slots):
     for fault, cause in zip(faults, ("signal", "noise_var", "gain_step"), strict=True):
         with pytest.warns(ModelWarning):
             assert cause in block.work(frame.replace(**fault)).meta["report"]["warnings"]
-    with pytest.raises(InputError, match="NaN"):
+    with pytest.raises(InputError, match="not finite"):
         block.work(frame.replace(samples=broken))
     assert block.work(frame.replace(samples=frame.samples.astype(complex))).samples.dtype == complex
     assert copy.deepcopy(block).work(frame).samples.shape == slots[-1][1].shape

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 
+from prgsync.catalog import block_named
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.main import INTERRUPTED
 from prgsync.cli.options import add_block_arguments, block_values
@@ -11,7 +12,6 @@ from prgsync.errors import InputError
 from prgsync.links import ZmqSink, ZmqSource
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.flowgraph import Flowgraph
-from prgsync.runtime.registry import find_block
 from prgsync.wire.transport import TIMEOUT_S
 
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    cls = find_block(args.block)
+    cls = block_named(args.block)
     if issubclass(cls, ZmqSource | ZmqSink):
         raise InputError(f"{cls.id} is what --input and --output add to any other block")
     flags = _parser(args, cls).parse_args(args.flags)

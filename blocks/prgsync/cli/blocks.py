@@ -13,9 +13,10 @@ from rich.markdown import Markdown
 from rich.table import Table
 from rich.text import Text
 
+from prgsync.catalog import block_classes, block_named
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.params import REQUIRED, Param
-from prgsync.runtime.registry import block_classes, find_block, user_blocks
+from prgsync.runtime.registry import user_blocks
 from prgsync.runtime.scripts import shipped_scripts
 from prgsync.runtime.text import format_value
 
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     classes: list[type[BlockBase]] = []
     for name in args.names:
         script = name.endswith(".py") or name in shipped_scripts()
-        classes += user_blocks(name).values() if script else [find_block(name)]
+        classes += user_blocks(name).values() if script else [block_named(name)]
     console = Console(width=None if sys.stdout.isatty() else 140)
     if args.markdown:
         print("\n".join(map(_section, classes)) if classes else reference(), end="")

@@ -15,7 +15,7 @@ from prgsync.cli.experiment_options import add_experiment_arguments, experiment_
 from prgsync.cli.main import INTERRUPTED
 from prgsync.errors import InputError
 from prgsync.experiments.display import print_table, progress
-from prgsync.experiments.results import Result, results_of
+from prgsync.experiments.probe_results import Result, results_of
 from prgsync.experiments.saving import PLOT_SUFFIXES, prepare, save
 from prgsync.experiments.variants import BASELINE, set_methods, set_parameters, set_seed
 from prgsync.runtime.block import BlockBase, Source

@@ -7,7 +7,7 @@ from typing import Any
 
 from prgsync.errors import InputError
 from prgsync.experiments.display import print_table
-from prgsync.experiments.results import print_results, results_of
+from prgsync.experiments.probe_results import print_results, results_of
 from prgsync.experiments.variants import BASELINE
 from prgsync.runtime.flowgraph import Flowgraph
 

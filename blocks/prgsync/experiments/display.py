@@ -24,6 +24,10 @@ TITLES = {
     "gain_db": "Gain over per-PRG LMMSE (dB)",
     "evm_db": "EVM (dB)",
     "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "throughput_mbps": "Throughput (Mbit/s)",
+    "bits_per_symbol": "Decodable bits per symbol",
+    "saved_db": "SNR saved (dB)",
 }
 _DETAILS = ("mse_db", "error_var_db")
 _BAR_INTERVAL_S, _LINE_INTERVAL_S = 0.1, 2.0

@@ -13,7 +13,7 @@ from prgsync.errors import InputError, PrgsyncError
 from prgsync.experiments.averages import mean, mean_db
 from prgsync.experiments.clusters import on_cores, on_dask
 from prgsync.experiments.display import progress
-from prgsync.experiments.results import results_of
+from prgsync.experiments.probe_results import results_of
 from prgsync.experiments.store import Outcome, Point, Store
 from prgsync.experiments.variants import copy_of, set_methods, set_parameters, set_seed
 from prgsync.runtime.block import Source

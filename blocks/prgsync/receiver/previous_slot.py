@@ -7,25 +7,22 @@ to nothing.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.blas import one_blas_thread
-from prgsync.checks import require_finite
-from prgsync.errors import InputError, ModelWarning
+from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs_sounding import SlotSounding
-from prgsync.receiver.slot_estimation import _restore
-from prgsync.receiver.slot_repair import Repair, repair
+from prgsync.receiver.slot_repair import Repair
 from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.model.slot_pair import PairedSites, mode_correlation
 from prgsync.sync.prior import Prior, axes
-from prgsync.sync.problem import _METHODS, Problem, check_statistics
+from prgsync.sync.problem import _METHODS, Problem
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.memory import Memory
 
@@ -48,15 +45,22 @@ class PreviousSlot:
         return PreviousSlot, ()
 
     def maker(self, pdsch: Pdsch, options: dict[str, Any]) -> Callable[..., Problem]:
-        """What `estimate_slot` makes this slot's problem with. Its report's `previous_slot` tells the outcome."""
+        """What `estimate_slot` makes this slot's problem with. Its report gives `previous_slot`."""
         last, self._last = self._last, None
 
         def make(slot: Repair, prior: Prior | None, group: str | None, memory: Memory | None) -> Problem:
             sounding = SlotSounding(slot.grid, slot.pdsch, slot.prgs)
             sounding.signal_seen = slot.signal_seen
-            prgs, dtype = ((len(slot.grid), slot.prgs.width), slot.prgs.offset), np.result_type(slot.grid, np.complex64)
+            prgs, dtype = (
+                ((len(slot.grid), slot.prgs.width), slot.prgs.offset),
+                np.result_type(slot.grid, np.complex64),
+            )
             problem = _TwoSlots(sounding, *prgs, dtype, slot.noise_var, prior, group, memory)
-            problem.symbols, problem.options, problem.stream = np.array(slot.pdsch.dmrs_symbols), options, self
+            problem.symbols, problem.options, problem.stream = (
+                np.array(slot.pdsch.dmrs_symbols),
+                options,
+                self,
+            )
             if last and last[0].advance(1) == pdsch and _alike(last[1], sounding):
                 problem.earlier = last[1]
             if not len(problem.disturbed_prgs):

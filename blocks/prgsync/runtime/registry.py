@@ -1,24 +1,12 @@
-"""Find block classes by name: the shipped ones, and those in users' scripts and modules."""
+"""Find the block classes in users' scripts and modules."""
 
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-import prgsync
 from prgsync.errors import InputError
 from prgsync.runtime.block import Block, BlockBase, Sink, Source
 from prgsync.runtime.scripts import Script, shipped_scripts
-
-
-def block_classes(*origins: str) -> dict[str, type[BlockBase]]:
-    """The shipped blocks by id, followed by those that `user_blocks` finds in each of `origins`."""
-    classes = _by_id([getattr(prgsync, name) for name in prgsync.__all__])
-    for origin in origins:
-        own = user_blocks(origin)
-        if clash := own.keys() & classes.keys():
-            raise InputError(f"{origin} defines {', '.join(sorted(clash))} again; rename the class")
-        classes |= own
-    return classes
 
 
 def user_blocks(origin: str) -> dict[str, type[BlockBase]]:
@@ -27,7 +15,7 @@ def user_blocks(origin: str) -> dict[str, type[BlockBase]]:
     `origin` is a script's path, a shipped flowgraph's name or an importable module. A script is
     executed up to its first `Flowgraph.run`.
     """
-    classes = _by_id(list(vars(_load(origin)).values()))
+    classes = by_id(list(vars(_load(origin)).values()))
     own = {key: cls for key, cls in classes.items() if not cls.__module__.startswith("prgsync.")}
     if not own:
         raise InputError(f"{origin} defines no block: derive a class from Block, Source or Sink")
@@ -35,23 +23,21 @@ def user_blocks(origin: str) -> dict[str, type[BlockBase]]:
 
 
 def find_block(name: str) -> type[BlockBase]:
-    """The class for an id or class name: "synchronizer", or a user's "file.py:Gain" or "module:gain"."""
+    """The class for "file.py:Gain" or "module:gain". Flowgraphs that Companion generated import this."""
     origin, _, key = name.rpartition(":")
-    if not origin:  # most names need only their own module loaded
-        for export in prgsync.__all__:
-            if export.lower() == key.replace("_", "").lower() and (
-                found := _by_id([getattr(prgsync, export)])
-            ):
-                return found.popitem()[1]
-    classes = user_blocks(origin) if origin else block_classes()
+    return choose(user_blocks(origin), key)
+
+
+def choose(classes: dict[str, type[BlockBase]], key: str, hint: str = "") -> type[BlockBase]:
+    """The class with that id or class name. `hint` ends the message if there is none."""
     for cls in classes.values():
         if key in (cls.id, cls.__name__):
             return cls
-    hint = "" if origin else "; name your own as FILE.py:CLASS"
     raise InputError(f"there is no block {key!r}; choose from {', '.join(classes)}{hint}")
 
 
-def _by_id(values: list[object]) -> dict[str, type[BlockBase]]:
+def by_id(values: list[object]) -> dict[str, type[BlockBase]]:
+    """The public block classes among `values`."""
     classes = [v for v in values if isinstance(v, type) and issubclass(v, Block | Source)]
     return {cls.id: cls for cls in classes if cls not in (Block, Sink, Source) and cls.__name__[0] != "_"}
 

@@ -12,7 +12,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from prgsync.runtime.block import Block, Sink
-from prgsync.runtime.processes import Child
+from prgsync.runtime.child_process import Child
 from prgsync.runtime.stage import GRACE_S, Monitor, Node, Stage, reason_of
 from prgsync.runtime.station import Host, Station
 

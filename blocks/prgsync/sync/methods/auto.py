@@ -27,10 +27,10 @@ _NEAR = 10  # PRGs per window where rho is below 1.
 _ITERATIONS, _ROUGH_ITERATIONS = 30, 2  # Of the pose solver; a first alignment need only resolve the paths.
 _TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB. See `descend`.
 # A model fits if its misfit is within this share of its error (0.4 dB) plus so many standard deviations.
-# Poses beat subbands that fit only by this share of the freedom of `single`, and so many deviations.
-_TIED_SHARE, _TIED_CHANCE = 0.1, 2
 _FITTING_SHARE, _FITTING_CHANCE = 0.1, 2.5
 _ROUGH_LENIENCY = 3  # On that share, for a prior that was learned inside PRGs and is yet to be refitted.
+# Poses beat subbands that fit only by this share of the freedom of `single`, and so many deviations.
+_TIED_SHARE, _TIED_CHANCE = 0.1, 2
 _MENDING_ROUNDS = 2  # A disturbed or empty PRG breaks the first alignment, and further refits mend it.
 # Model 3 tries 1 - rho from the first loss down, in steps that its flat optimum tolerates, until the change
 # from PRG to PRG has sunk to this share of the noise.
