@@ -99,7 +99,7 @@ def test_a_section_gives_plain_figures_that_back_its_verdicts(name):
     assert section.rows and (section.targets or name == "realtime")
     assert all(row.get("per_s", 1) > 0 and row.get("nmse_db", -9) < -5 for row in section.rows)
     if name == "startup":
-        assert [target["value"] for target in section.targets] == [0, 0]
+        assert [target["value"] for target in section.targets] == [0]
 
 
 def test_gnu_radios_route_does_the_same_work_as_ours():
