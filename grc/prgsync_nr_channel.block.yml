@@ -94,6 +94,21 @@ parameters:
   dtype: raw
   default: None
   hide: "${ 'part' if repr(response) == 'None' else 'none' }"
+- id: subband_rb
+  label: Subband (RB)
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(subband_rb) == 'None' else 'none' }"
+- id: hold_slots
+  label: Hold slots
+  dtype: int
+  default: '1'
+  hide: "${ 'part' if hold_slots == 1 else 'none' }"
+- id: csi_age_slots
+  label: CSI age slots
+  dtype: int
+  default: '0'
+  hide: "${ 'part' if csi_age_slots == 0 else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -115,6 +130,9 @@ asserts:
 - ${ -100000.0 <= carrier_offset_hz <= 100000.0 }
 - ${ 0 <= rx_correlation <= 1 }
 - ${ 0 <= tx_correlation <= 1 }
+- ${ subband_rb is None or 2 <= subband_rb <= 2747 }
+- ${ 1 <= hold_slots <= 1000000000 }
+- ${ 0 <= csi_age_slots <= 1000000000 }
 templates:
   imports: |
     import prgsync
@@ -138,6 +156,9 @@ templates:
             tx_correlation=${tx_correlation},
             continuous=${continuous},
             response=(${response or None}),
+            subband_rb=(${subband_rb or None}),
+            hold_slots=${hold_slots},
+            csi_age_slots=${csi_age_slots},
             name='${id}',
         ),
     )
@@ -146,7 +167,7 @@ templates:
 documentation: |
   Precode each PRG, pass the slot through a TDL channel or a given one, and add noise.
 
-  Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics. That channel's entries have unit mean power. Frames with a `slot_index` belong to a cell: they share one channel of unit power, and keep their beamforming gain. A seed gives the same fading, precoders and shape of noise at every SNR.
+  Turns frames of kind "layers" into kind "slot", with the true effective channel and its statistics. That channel's entries have unit mean power. Frames with a `slot_index` belong to a cell: they share one channel of unit power, and keep their beamforming gain. A seed gives the same fading, precoders and shape of noise at every SNR. `subband_rb`, `hold_slots` and `csi_age_slots` make it precode as a base station does from its users' reports.
 
   Delay profile: One of TDL-A, TDL-B, TDL-C, TDL-D, TDL-E.
   RMS delay spread (s): From 0 to 0.0001.
@@ -163,4 +184,7 @@ documentation: |
   TX correlation: Correlation of the outermost transmit antennas. From 0 to 1.
   Continuous: Let the fading run on between slots, rather than draw each anew.
   Response: An array (slot, symbol, subcarrier, rx, tx) to use in place of the TDL channel.
+  Subband (RB): RBs that share a precoder; one PRG by default. From 2 to 2747.
+  Hold slots: Slots for which precoders are kept. From 1 to 1e+09.
+  CSI age slots: Age in slots of the channel that new precoders are chosen from. From 0 to 1e+09.
 file_format: 1

@@ -74,6 +74,32 @@ parameters:
   options: ['True', 'False']
   option_labels: ['Yes', 'No']
   hide: "${ 'part' if check == True else 'none' }"
+- id: track
+  label: Track
+  dtype: bool
+  default: 'True'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: "${ 'part' if track == True else 'none' }"
+- id: threads
+  label: Threads
+  dtype: int
+  default: '1'
+  hide: "${ 'part' if threads == 1 else 'none' }"
+- id: error_map
+  label: Error map
+  dtype: bool
+  default: 'False'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: "${ 'part' if error_map == False else 'none' }"
+- id: previous_slot
+  label: Let pairwise
+  dtype: bool
+  default: 'False'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: "${ 'part' if previous_slot == False else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -89,6 +115,7 @@ asserts:
 - ${ 1 <= subcarrier_stride }
 - ${ 0 <= steps <= 1000 }
 - ${ 1e-06 <= noise_scale <= 1000000.0 }
+- ${ 1 <= threads <= 2 }
 templates:
   imports: |
     import prgsync
@@ -107,6 +134,10 @@ templates:
             steps=${steps},
             noise_scale=${noise_scale},
             check=${check},
+            track=${track},
+            threads=${threads},
+            error_map=${error_map},
+            previous_slot=${previous_slot},
             name='${id}',
         ),
     )
@@ -115,7 +146,7 @@ templates:
 documentation: |
   Estimate the precoded channel across PRGs, from a received slot or a grid of noisy samples.
 
-  Statistics that are not given are learned, and kept from slot to slot.
+  Statistics that are not given are learned, and kept from slot to slot. Where `auto` learns them from received slots, it follows the channel itself too, and reports for each PRG whether its precoder was kept, turned or replaced.
 
   Method: One of auto, single, pairwise, triplet, iterative, global. Can change while running.
   Trust: Statistics to take from the frames. One of all, noise, none.
@@ -127,4 +158,8 @@ documentation: |
   Steps: Refinement passes of the iterative method. From 0 to 1000.
   Noise scale: Share of the noise that those passes assume. From 1e-06 to 1e+06.
   Check: Hold each slot's stated allocation and noise against its signal.
+  Track: Let auto carry the channel itself from slot to slot.
+  Threads: Threads that share each tracked slot. From 1 to 2.
+  Error map: Give each cell's expected error in meta['error_map'].
+  Let pairwise: Let pairwise, triplet and iterative use the previous slot's PRGs too.
 file_format: 1
