@@ -22,6 +22,12 @@ constexpr double NOISE_MEMORY = 0.25, DRIFT_MEMORY = 0.2;  // The newest slot's 
 constexpr double ROUNDING = 1e-7;     // Of the signal, which single precision adds as noise.
 constexpr double LEAST_MISFIT = 0.1;  // Of the error of `auto`, which a slot may always hold unexplained.
 constexpr double TIE = 0.3;           // The rise in correlation across the runs' borders that shows a tie.
+// In standard deviations, which chance passes less than once in 500 slots: for one reading among many,
+// for a slot's one sum, and for a slot's residual. A change that many segments share counts sooner.
+constexpr double LONE = 4, POOLED = 3, RESIDUAL = 3.5, SHARED = 2;
+constexpr double NOISE_SLOTS = 2 / NOISE_MEMORY - 1;  // That the noise is a mean over.
+constexpr double UNEVEN = 8;                          // A tile may hold so many times its share of a misfit.
+constexpr Size QUORUM = 4;                            // One in so many segments speaks for the slot.
 constexpr Size MOST_SLOTS = 4096;
 
 // The most energy, in variances, of so many noise samples in any tile. It allows a floor that is 1.5 dB
@@ -161,7 +167,7 @@ class Tracker::Steps {
         if (started) predict(slots), decide_turns(), decide_changes();
         const Size replaced =
             std::count_if(segments.begin(), segments.end(), [](auto& s) { return s.change >= REPLACED; });
-        if (started && !restarts && (posed ? replaced > 0 : 4 * replaced > Size(segments.size())))
+        if (started && !restarts && (posed ? replaced > 0 : QUORUM * replaced > Size(segments.size())))
             return refuse(unrelated);
         if (replaced == Size(segments.size())) start_afresh();
         forget();
@@ -170,7 +176,7 @@ class Tracker::Steps {
         if (!update(error, excess) && !trusted) return refuse(misfit);
         const double alike = posed ? 0 : resemblance();
         if (!trusted && alike > usual_resemblance + TIE +
-                                    3 / (std::sqrt(double(segments.size() - 1)) * double(layers) + 1e-9))
+                                    POOLED / (std::sqrt(double(segments.size() - 1)) * double(layers) + 1e-9))
             return refuse(tied);
         if (trusted) usual_resemblance = alike;
         drift += DRIFT_MEMORY * (excess - drift);
@@ -228,7 +234,8 @@ class Tracker::Steps {
         const double freedom = total(band.freedom), seen = total(band.rest) / freedom;
         const double level =
             seen + ROUNDING * total(by_column.flat()) / double(band.count * band.size * rx * layers);
-        const bool steady = std::abs(std::log(level / noise)) < NOISE_STEP + 4.5 / std::sqrt(freedom);
+        const bool steady =
+            std::abs(std::log(level / noise)) < NOISE_STEP + (LONE + 0.5) / std::sqrt(freedom);
         bool usual = steady && band.energies_fit(seen * mean_noise());
         for (Size g = 0; g < band.count; ++g) usual &= band.rest[g] <= level * most_energy(band.freedom[g]);
         if (!(usual || (trusted && level > 0 && std::isfinite(level)))) return false;
@@ -326,7 +333,7 @@ class Tracker::Steps {
             const double deviations = (seen[run] - usual[run]) / std::sqrt(usual[run] * spread);
             worst = max(worst, deviations), sum += deviations;
         }
-        if (worst <= 5 && sum <= 3 * std::sqrt(double(runs))) return;
+        if (worst <= LONE + 1 && sum <= POOLED * std::sqrt(double(runs))) return;
         with_best_poses([&](Size n) {
             saved.block(n) = 2 * (product(best[n], coupling[n]).re - product(now.poses[n], coupling[n]).re);
         });
@@ -335,11 +342,11 @@ class Tracker::Steps {
         for (Size run = 0; run < runs; ++run) {
             const double gained = saved[run_edges[run]],
                          score = gained / (spread * max((seen[run] - gained) / usual[run], 1.0));
-            together += min(score, 4 * chance + 8);
+            together += min(score, LONE * (chance + 2));
             std::fill(&turned[run_edges[run]], turned.data + run_edges[run + 1],
-                      float(score > chance + 4 * std::sqrt(chance) + 4));
+                      float(score > chance + LONE * (std::sqrt(chance) + 1)));
         }
-        if (together > double(runs) * (2 * chance + 1) + 4) std::fill_n(turned.data, band.count, 1.f);
+        if (together > double(runs) * (2 * chance + 1) + LONE) std::fill_n(turned.data, band.count, 1.f);
         on_tiles([&](Size n) { take_poses(n); });
     }
 
@@ -371,16 +378,16 @@ class Tracker::Steps {
             s.change = (s.over_modes(second_sums) / (1 - absorbed) - s.over_modes(third_sums)) / information;
             if (std::isnan(s.change)) s.change = REPLACED;
             deviations.push_back(1 / std::sqrt(information)), changes.push_back(s.change);
-            if (s.change < 4 * deviations.back())
+            if (s.change < LONE * deviations.back())
                 ++calm, calm_sum += s.change * information, calm_information += information;
         }
         const auto median = changes.begin() + changes.size() / 2;
         std::nth_element(changes.begin(), median, changes.end());
-        const double shared = 4 * calm < Size(segments.size())             ? *median
-                              : calm_sum > 2 * std::sqrt(calm_information) ? calm_sum / calm_information
-                                                                           : 0;
+        const double shared = QUORUM * calm < Size(segments.size())             ? *median
+                              : calm_sum > SHARED * std::sqrt(calm_information) ? calm_sum / calm_information
+                                                                                : 0;
         for (Segment& s : segments) {
-            if (s.change <= 4 * deviations[&s - segments.data()] + 2 * shared) s.change = max(shared, 0.0);
+            if (s.change <= LONE * deviations[&s - segments.data()] + 2 * shared) s.change = max(shared, 0.0);
             if (s.change > (s.moved > 0 ? MOST_TURNED_CHANGE : MOST_CHANGE)) s.change = REPLACED;
         }
     }
@@ -492,17 +499,17 @@ class Tracker::Steps {
         const double samples = total(band.rows) * double(rx * layers),
                      spent = total(third_sums) * double(layers);
         const double excess = total(left) - (noise * samples - spent - posing) + total(first_sums);
-        // The noise's own estimate is in doubt too, though it is a mean over about 7 slots.
-        const double deviation = std::sqrt(
-            noise * noise * (samples + samples * samples / total(band.freedom) / 7) + total(second_sums));
+        // The noise's own estimate is in doubt too.
+        const double deviation =
+            std::sqrt(noise * noise * (samples + samples * samples / total(band.freedom) / NOISE_SLOTS) +
+                      total(second_sums));
         bool fits =
-            excess <= max(alone * noise - error, LEAST_MISFIT * alone * noise) / per_z + 3.5 * deviation;
-        const double local =
-            8 * max(excess, 0.0) / double(band.count);  // A misfit is uneven, but not in a few tiles alone.
+            excess <= max(alone * noise - error, LEAST_MISFIT * alone * noise) / per_z + RESIDUAL * deviation;
+        const double local = UNEVEN * max(excess, 0.0) / double(band.count);
         for (Size g = 0; g < band.count; ++g)
             fits &= left[g] <= noise * most_energy(band.rows[g] * double(rx * layers)) + local;
         unexplained = excess * per_z / error;
-        error += max(excess - 2 * deviation, 0.0) * per_z;
+        error += max(excess - SHARED * deviation, 0.0) * per_z;
         return fits;
     }
 

@@ -51,7 +51,7 @@ def _bare(frame: Frame) -> Frame:
     return Frame(frame.samples, pdsch=frame.pdsch)
 
 
-def _throughput(frames: list[Frame], count: int, seconds: float, **how: Any) -> dict[str, float]:
+def _throughput(frames: list[Frame], share: dict[str, Any], seconds: float, **how: Any) -> dict[str, float]:
     """Slots per second after the warm-up, and the error shortly before its end."""
     arrivals, probe = [], MseProbe()
 
@@ -60,7 +60,7 @@ def _throughput(frames: list[Frame], count: int, seconds: float, **how: Any) -> 
             probe.work(estimate.replace(truth=frames[estimate.seq % len(frames)].truth))
         arrivals.append(perf_counter())
 
-    source, block = _Replay(list(map(_bare, frames)), seconds), Synchronizer(trust="none", workers=count)
+    source, block = _Replay(list(map(_bare, frames)), seconds), Synchronizer(trust="none", **share)
     if Flowgraph().connect(source, block, CallbackSink(arrive)).run(**how).interrupted:
         raise KeyboardInterrupt
     timed = arrivals[2 * WARM_UP :]
@@ -74,12 +74,15 @@ def workers(section: Section, effort: Effort) -> None:
     modes: dict[str, dict[str, Any]] = {"threads": {}, "direct": {"transport": "direct"}}
     modes |= {"processes": {"processes": True}} if effort.thorough else {}
     for mode, how in modes.items():
-        one, two = (_throughput(frames, count, 2 * effort.seconds, **how) for count in (1, 2))
-        speedup = two["per_s"] / one["per_s"]
-        section.row(f"{n_rb} RB, {mode}", "1 worker", **one, speedup=1.0)
-        section.row(f"{n_rb} RB, {mode}", "2 workers", **two, speedup=speedup)
-        if not how:
-            section.at_least(f"Two workers over one, in threads, {n_rb} RB", speedup, 1.6)
+        shares = {"1 worker": {}, "2 workers": {"workers": 2}, "2 threads": {"threads": 2}}
+        found = {
+            name: _throughput(frames, share, 2 * effort.seconds, **how) for name, share in shares.items()
+        }
+        speedups = {name: figures["per_s"] / found["1 worker"]["per_s"] for name, figures in found.items()}
+        for name, figures in found.items():
+            section.row(f"{n_rb} RB, {mode}", name, **figures, speedup=speedups[name])
+        if mode == "direct":
+            section.at_least(f"Two threads over one, by direct calls, {n_rb} RB", speedups["2 threads"], 1.6)
 
 
 def _messages(effort: Effort) -> dict[str, Frame]:

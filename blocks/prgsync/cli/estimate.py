@@ -145,6 +145,7 @@ def _run(args: argparse.Namespace) -> None:
         check_output(path, overwrite=args.overwrite, inputs=inputs)
     plot = _Plot(args.plot, [*inputs, *sink.writes]) if args.plot else None
     settings = block_values(Synchronizer, args, skip=_NOT_FLAGS)
+    settings |= {"track": False} if args.independent else {}
     synchronizer = Synchronizer(
         prior=_prior(Path(args.prior).expanduser()) if args.prior else None, **settings
     )

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from prgsync.errors import InputError, LinkError, PrgsyncError
-from prgsync.runtime.spawning import leave_signals_to_parent, process_context
+from prgsync.runtime.spawning import process_context, settle_child
 
 Item = TypeVar("Item")
 Finished = Generator[tuple[Item, Any], None, None]
@@ -75,6 +75,6 @@ def _attach(far_end: Connection, lifeline: Connection) -> None:
             far_end.recv_bytes()
         os._exit(1)
 
-    leave_signals_to_parent()
+    settle_child()
     lifeline.close()
     threading.Thread(target=watch, daemon=True).start()

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from prgsync.blas import one_blas_thread
 from prgsync.errors import BlockError, InputError
 from prgsync.runtime.shipping import Shipment, left_behind, pack, receive, unfit_attributes, unpack
-from prgsync.runtime.spawning import interrupts_held, leave_signals_to_parent, process_context
+from prgsync.runtime.spawning import interrupts_held, process_context, settle_child
 from prgsync.runtime.stage import GRACE_S, describe
 from prgsync.runtime.station import Host, Station
 
@@ -102,14 +102,14 @@ def _shipment(station: Station) -> Shipment:
 def _forked(
     station: Station, inherited: list[Connection], verbose: bool, pipe: Connection, folder: str
 ) -> None:
-    leave_signals_to_parent()
+    settle_child()
     for other in inherited:
         other.close()
     _serve(station, verbose, pipe, folder)
 
 
 def _spawned(shipment: bytes, label: str, verbose: bool, pipe: Connection, folder: str) -> None:
-    leave_signals_to_parent()
+    settle_child()
     try:
         (station, dropped, tables, random_state), code = receive(shipment)
         for (module, name), table in tables.items():

@@ -37,7 +37,7 @@ def process_context() -> Any:
 
 @contextmanager
 def interrupts_held() -> Iterator[None]:
-    """A child that starts meanwhile gets no Ctrl-C, so it has the time to call `leave_signals_to_parent`."""
+    """A child that starts meanwhile gets no Ctrl-C, so it has the time to call `settle_child`."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -48,8 +48,10 @@ def interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def leave_signals_to_parent() -> None:
-    """Ignore Ctrl-C, on which the parent ends the run."""
+def settle_child() -> None:
+    """Ignore Ctrl-C, on which the parent ends the run, and give up the threads that a fork left behind."""
+    if torch := sys.modules.get("torch"):  # Its OpenMP pool would wait for them for ever.
+        torch.set_num_threads(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
