@@ -83,6 +83,13 @@ def test_a_surprise_costs_nothing_against_the_slot_alone(surprise, span_rb):
     assert abs(db(stated, tracked)) < 1.5
 
 
+@pytest.mark.parametrize("numbered", [False, True])
+@pytest.mark.parametrize("link", [{"tx": 2}, {"rx": 1}, {"snr_db": 0}])
+def test_unrelated_slots_cost_nothing(link, numbered):
+    slots = [Downlink(n, doppler_hz=100, **link).slot(n * numbered, PDSCH) for n in range(14)]
+    assert db(run(slots)[1], run(slots, track=False)[1]) < 0.1
+
+
 def test_gaps_and_changing_allocations_keep_the_gain():
     link, rng = Downlink(doppler_hz=10, span_rb=4), np.random.default_rng(0)
     spans = [

@@ -17,8 +17,6 @@ from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.dmrs_layout import Prgs
-from prgsync.receiver.dmrs_sounding import dmrs_problem
 from prgsync.receiver.track import OK, UNRELATED, Step, Track
 from prgsync.receiver.track_handover import FAR_DELAY
 from prgsync.receiver.track_plan import Channel, Structure, TrackPlan
@@ -115,22 +113,29 @@ class SlotTracker:
         """The slot's estimate. Its report gives `precoders` if earlier slots were weighed."""
         self._advance(slot)
         key, sequence = _identify(slot.pdsch)
-        track = self._tracks.get(key)
+        track, status = self._tracks.get(key), None
         if track and self._count < self._learn_at and _fits(track, slot):
             self._catch_up(track)
             step = self._step(track, slot, sequence, trusted=False)
-            if step.status == OK and _believes(step, slot):
-                self._unhelped = 0
-                return Tracked(track, step, slot)
-            if step.status == UNRELATED and (estimate := self._restart(track, slot, sequence)):
+            if (status := step.status) == OK and _believes(step, slot):
+                self._unhelped, tracked = 0, Tracked(track, step, slot)
+                if not track.plan.structure.held or tracked.report["precoders"].strip("r"):
+                    return tracked
+                estimate = slot.alone()  # This may be another user's, whom the plan does not suit.
+                estimate.report["precoders"] = tracked.report["precoders"]
                 return estimate
-        estimate, due = slot.alone(), self._count >= self._learn_at
-        if due:
-            wait = (
-                1 if self._count < _FIRST_SLOTS else self._count if self._count < _LAST_DOUBLING else _RARELY
+        estimate = slot.alone()
+        if estimate.report.get("inputs_pooled") == 1 and _plain(estimate):
+            self._start_learning(key)
+        elif track and status == UNRELATED and self._restart(track, slot, sequence, estimate):
+            return estimate
+        if self._count >= self._learn_at:
+            count = self._count
+            self._learn_at = count + (
+                1 if count < _FIRST_SLOTS else count if count < _LAST_DOUBLING else _RARELY
             )
-            self._learn_at = self._count + wait
-        self._unhelped += not due
+        else:
+            self._unhelped += 1
         known = self._memory.latest
         if known is None or (self._unhelped > _PATIENCE and self._unhelped % _RETRY) or not _plain(estimate):
             return estimate
@@ -194,23 +199,21 @@ class SlotTracker:
             track.recent.snapshots.clear()
         return step
 
-    def _restart(self, track: Track, slot: Slot, sequence: NDArray[Any]) -> Estimate | None:
-        """A slot that owes nothing to the last: `auto` finds its poses, told the statistics of the plan."""
-        pdsch, plan = slot.pdsch, track.plan
-        whole = not pdsch.skip_rb and pdsch.n_symbols == SYMBOLS
-        if not whole or plan.channel.reach < pdsch.subcarriers or np.ptp(plan.channel.noise):
-            return None
-        noise = slot.noise_var or track.noise_var
-        problem = dmrs_problem(slot.grid, pdsch, Prgs.of(pdsch), noise, track.prior, None, None)
-        estimate = problem.solve("auto", stride=slot.stride)
-        if _structure(pdsch, estimate.report, plan.structure.held) != plan.structure:
-            return None
+    def _start_learning(self, key: Hashable) -> None:
+        """The slot's statistics are new, so what was learned of the older ones is of no use."""
+        self._tracks.pop(key, None)
+        self._count, self._learn_at, self._spread = 1, 0, 0.0
+
+    def _restart(self, track: Track, slot: Slot, sequence: NDArray[Any], estimate: Estimate) -> bool:
+        """Start a track again from a slot that owes nothing to the last, and tell if its plan fits."""
+        structure = track.plan.structure
+        if not _plain(estimate) or _structure(slot.pdsch, estimate.report, structure.held) != structure:
+            return False
         track.restart(estimate)
         step = self._step(track, slot, sequence, trusted=False)
-        if step.status != OK:
-            return None
-        estimate.report = track.report | estimate.report | {"precoders": step.letters.tobytes().decode()}
-        return estimate
+        if step.status == OK:
+            estimate.report["precoders"] = step.letters.tobytes().decode()
+        return step.status == OK
 
     def _replan(self, key: Hashable, pdsch: Pdsch, known: Known, estimate: Estimate) -> Track:
         """The allocation's new track, which knows what its old one did, or else the latest that overlaps."""

@@ -1,11 +1,9 @@
 """One allocation's track: its plan, its tracker in the core, and its latest slots."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import j0
 
 from prgsync.core import kernels
 from prgsync.nr import dmrs
@@ -13,14 +11,14 @@ from prgsync.nr.numerology import SYMBOLS
 from prgsync.receiver.dmrs_tiles import WIDTH
 from prgsync.receiver.track_handover import State, hand_over
 from prgsync.receiver.track_plan import TrackPlan
-from prgsync.sync.prior import Covariance, Prior, from_axes
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.recent_slots import RecentSlots, Snapshot
 from prgsync.sync.tracking.time_model import LEGENDRE
 
 OK, UNRELATED = 0, 2  # Of `Tracker::Status`.
 FORGOTTEN = 400  # Slots without a frame after which a track knows nothing.
-_POSES_ADD_DB = 0.08  # What the poses of `auto` may gain on one slot and still go unused.
+_FEWEST_ENTRIES = 4  # With fewer, a slot's power and paths are far from the usual, which only `auto` follows.
+_DECORRELATED = 0.3  # Turns of the largest Doppler shift after which the correlation has fallen below 0.3.
 _STRONG = 0.15  # Of a segment's strongest mode: those that show the Doppler spread.
 _OLDER_PATHS = 0.3  # The weight of the older fits beside the newest.
 
@@ -36,24 +34,28 @@ class Step(NamedTuple):
     drift: float
 
 
+_NOTHING_KNOWN = Step(UNRELATED, np.zeros(0, np.complex64), 0.0, 0.0, np.zeros(0, np.uint8), 0.0)
+
+
 class Track:
     """Follows the allocation of `plan`, from an estimate of its slot at `time` alone.
 
     Attributes:
-        time: the slot that it took in last, and `noise_var` that slot's.
+        time: the slot that it took in last.
         started: whether it knows a channel.
         report: that estimate's.
         paths: the correlation over subcarriers that its slots have shown, if the plan rests on that.
     """
 
     def __init__(self, plan: TrackPlan, estimate: Estimate, time: int) -> None:
-        self.plan, self.time, self.noise_var, self.started = plan, time, estimate.noise_var, False
+        self.plan, self.time, self.started = plan, time, False
         self.report = estimate.report | {"doppler_hz": plan.channel.spread / plan.pdsch.symbol_s}
         self.recent = RecentSlots()
         self.paths: NDArray[Any] | None = None
         tied = len(plan.structure.runs) < len(plan.pdsch.prg_slices())
-        restarts = not plan.structure.rho and (tied or estimate.report["gain_db"] < _POSES_ADD_DB)
-        self._core = kernels.Tracker(*plan.arguments(restarts, estimate.error_var))
+        entries = plan.pdsch.layers * len(plan.channel.noise)
+        self._restarts = tied and not plan.structure.rho and entries >= _FEWEST_ENTRIES
+        self._core = kernels.Tracker(*plan.arguments(self._restarts, estimate.error_var))
         self.restart(estimate)
 
     def restart(self, estimate: Estimate) -> None:
@@ -94,9 +96,14 @@ class Track:
         """Take in the slot at `time`, unless the status says otherwise."""
         slots = time - self.time or self.plan.pdsch.slots_per_frame  # The same number is a frame later.
         slots = slots if 0 < slots < FORGOTTEN else FORGOTTEN
+        if self.started and slots * SYMBOLS * self.plan.channel.spread > _DECORRELATED:
+            if not self._restarts:
+                return _NOTHING_KNOWN
+            self._core.restart(self._poses)
+            self.started = False
         step = Step(*self._core.step(grid, sequence, slots, trusted, *stride, team))
         if step.status == OK:
-            self.time, self.noise_var, self.started = time, step.noise_var, True
+            self.time, self.started = time, True
         return step
 
     def remember(self) -> None:
@@ -129,14 +136,6 @@ class Track:
         if new is None or self.paths is None or len(new) != len(self.paths):
             return self.paths if new is None else new
         return (1 - _OLDER_PATHS) * new + _OLDER_PATHS * self.paths
-
-    @cached_property
-    def prior(self) -> Prior:
-        """The plan's statistics, as `auto` is told them."""
-        channel, lags = self.plan.channel, np.arange(SYMBOLS)
-        time = j0(2 * np.pi * channel.spread * lags) * np.exp(1j * channel.turn * lags)
-        freq = Covariance(channel.freq.values[: self.plan.pdsch.subcarriers])
-        return from_axes(Covariance(time * channel.snr * channel.noise.mean()), freq)
 
     def error_map(self, error_var: float, stride: tuple[int, int]) -> NDArray[np.float64]:
         """The last step's `error_var` spread over the cells (symbol, subcarrier) as the filter's own is."""
