@@ -11,6 +11,7 @@ from matplotlib.image import imread
 import prgsync
 from prgsync.cli.main import main
 from prgsync.runtime.scripts import shipped_folder, shipped_scripts
+from prgsync.sync import method_names
 from toy_link import PATH as TOY
 from toy_link import gain_db
 
@@ -222,3 +223,16 @@ def test_scripts_that_companion_writes_are_no_shipped_flowgraphs(tmp_path, monke
     (tmp_path / "link.py").touch()
     monkeypatch.setattr("prgsync.runtime.scripts.shipped_folder", lambda name: tmp_path)
     assert len(list(tmp_path.iterdir())) > 3 and list(shipped_scripts()) == ["link"]
+
+
+def test_methods_take_commas_unless_a_name_holds_one(capsys, monkeypatch):
+    monkeypatch.setattr(method_names, "registered", {})
+    prgsync.register_method("a,b", lambda problem: problem.solve("single").channel)
+    flags = ["--method", "single,pairwise", "a,b", "--frames", "1", "--set", "n_rb=4", "--json"]
+    assert main(["run", "nr_link", *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["nmse_db"].keys() == {"single", "pairwise", "a,b"}
+
+
+def test_several_snrs_are_sent_to_sweep(capsys):
+    assert main(["run", TOY, "--snr", "0,10"]) == 2
+    assert "prgsync sweep" in capsys.readouterr().err

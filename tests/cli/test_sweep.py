@@ -58,6 +58,25 @@ def test_lists_of_an_allocation_have_one_spelling():
     assert list(found) == [("none", "4,8:1"), ("2-4", "4,8:1")] and len(set(found.values())) == 2
 
 
+def test_lists_take_commas_or_spaces():
+    flags = ["--snr", "-5,0", "20", "--vary", "half.trust", "a,b", "--vary", "d", "1, 3"]
+    assert main(["sweep", TOY, *flags, "--method", "half,tenth", "--seeds", "1", "--jobs", "1"]) == 0
+    rows = read("toy_link_sweep.csv")
+    assert [(row["snr_db"], row["d"], row["method"]) for row in rows] == [
+        (snr, d, method) for snr in ("-5", "0", "20") for d in "13" for method in ("single", "half", "tenth")
+    ]
+    assert {row["half.trust"] for row in rows} == {"a,b"}
+
+
+def test_values_that_are_lists_keep_their_commas():
+    flags = ["--vary", "dmrs_symbols", "2,11", "2,7,11", "--vary", "precoder", "svd,none", "--set", "n_rb=2"]
+    quick = ["--method", "single", "--frames", "1", "--seeds", "1", "--jobs", "1"]
+    assert main(["sweep", "nr_link", *flags, *quick]) == 0
+    assert [(row["dmrs_symbols"], row["precoder"]) for row in read("nr_link_sweep.csv")] == [
+        (symbols, precoder) for symbols in ("2,11", "2,7,11") for precoder in ("svd", "none")
+    ]
+
+
 def test_a_grid_gives_the_known_figures(capsys):
     grid = ["--snr", "-5", "20", "--vary", "d", "1", "3", "--method", "half", "tenth"]
     assert main(["sweep", TOY, *grid, "--seeds", "4", "--plot", "a.png"]) == 0

@@ -17,7 +17,14 @@ from prgsync.errors import InputError
 from prgsync.experiments.display import print_table, progress
 from prgsync.experiments.probe_results import Result, results_of
 from prgsync.experiments.saving import PLOT_SUFFIXES, prepare, save
-from prgsync.experiments.variants import BASELINE, set_methods, set_parameters, set_seed
+from prgsync.experiments.variants import (
+    BASELINE,
+    listed_methods,
+    set_methods,
+    set_parameters,
+    set_seed,
+    split_words,
+)
 from prgsync.runtime.block import BlockBase, Source
 from prgsync.runtime.flowgraph import Flowgraph, Transport
 from prgsync.runtime.scripts import Script, shipped_scripts
@@ -38,6 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.processes and args.transport == "direct":
         raise InputError("separate processes need the transport 'zmq'")
+    if args.snr and len(split_words([args.snr])) > 1:
+        raise InputError("--snr takes one value here; `prgsync sweep` takes a list")
     session = _Session(args)
     options = [name for name, value in vars(args).items() if value not in (None, []) and value is not False]
     program = args.flowgraph in shipped_scripts() and b"Flowgraph(" not in session.script.source
@@ -73,6 +82,7 @@ class _Session:
         if self.reports and self.reports[-1]["interrupted"]:
             raise _Interrupted
         if args.method:
+            args.method = listed_methods(graph, args.method)
             set_methods(graph, args.method)
         if args.seed is not None:
             set_seed(graph, args.seed)

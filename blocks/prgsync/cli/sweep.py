@@ -13,7 +13,9 @@ from prgsync.errors import InputError
 from prgsync.experiments.display import print_table
 from prgsync.experiments.saving import PLOT_SUFFIXES, as_csv, prepare, save
 from prgsync.experiments.store import Store
-from prgsync.experiments.sweep import Sweep
+from prgsync.experiments.sweep import Sweep, first_graph
+from prgsync.experiments.variants import listed_methods, listed_values, set_methods, split_words
+from prgsync.runtime.flowgraph import Flowgraph
 from prgsync.runtime.scripts import Script
 
 log = logging.getLogger("prgsync")
@@ -28,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="append",
         default=[],
-        help="a parameter, named as for --set, and its values; may be repeated: --vary doppler_hz 10 100",
+        help="a parameter, named as for --set, and its values; may be repeated: --vary doppler_hz 10,100. "
+        "Put spaces between values that are lists themselves",
     )
     add_cluster_arguments(parser, seeds=10)
     parser.add_argument("--seed", metavar="N", type=int, default=0, help="first seed (default: 0)")
@@ -42,8 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    script, grid = Script.find(args.flowgraph), _grid(args)
-    methods = tuple(dict.fromkeys(args.method or ()))
+    script = Script.find(args.flowgraph)
+    graph = first_graph(script)
+    if methods := listed_methods(graph, args.method or ()):
+        set_methods(graph, methods)  # since --vary may name a block by its method
+    grid = _grid(args, graph)
     sweep = Sweep(script, methods, grid, range(args.seed, args.seed + args.seeds))
     varied = [name for name in grid if len({case[name] for case in sweep.cases}) > 1]
     table = prepare(args.output or f"{script.name}_sweep.csv", [".csv"], sweep.inputs)
@@ -73,10 +79,11 @@ def explain_resuming(store: Store, overwrite: bool) -> None:
     log.warning("interrupted: run the same command%s to resume from %s", change, store.path)
 
 
-def _grid(args: argparse.Namespace) -> dict[str, list[str]]:
+def _grid(args: argparse.Namespace, graph: Flowgraph) -> dict[str, list[str]]:
+    varied = [[name, *listed_values(graph, name, words)] for name, *words in args.vary]
     fixed = [[name, text] for name, text in experiment_settings(args, {}).items()]
-    grid = {"snr_db": args.snr} if args.snr else {}
-    for name, *values in [*args.vary, *fixed]:
+    grid = {"snr_db": split_words(args.snr)} if args.snr else {}
+    for name, *values in [*varied, *fixed]:
         if not values:
             raise InputError(
                 f"--vary takes a name and then its values, as in --vary n_rb 24 48; {name!r} has none"

@@ -107,10 +107,15 @@ def _column(runs: list[dict[str, Outcome]], method: str, name: str) -> list[floa
     return [run[method].figures.get(name, float("nan")) for run in runs]
 
 
+def first_graph(script: Script) -> Flowgraph:
+    """A fresh copy of the flowgraph that the script would run first."""
+    return copy_of(_template(script))
+
+
 def _build(
     script: Script, methods: Sequence[str], settings: Mapping[str, str], seed: int
 ) -> tuple[Flowgraph, dict[str, str]]:
-    graph = copy_of(_template(script))
+    graph = first_graph(script)
     if methods:
         set_methods(graph, methods)
     set_seed(graph, seed)

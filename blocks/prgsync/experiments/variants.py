@@ -1,7 +1,7 @@
 """Change a flowgraph that a script has built: its methods, its parameters and its seeds."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, get_origin
 
 from prgsync.errors import InputError, ranges
 from prgsync.nr.pdsch import Pdsch
@@ -32,8 +32,8 @@ def copy_of(graph: Flowgraph) -> Flowgraph:
 def set_methods(graph: Flowgraph, methods: Sequence[str]) -> None:
     """Give the graph one branch for each method, wherever it has synchronizers.
 
-    A lone synchronizer takes the first method. Among several, those with a wanted method stay, and so
-    does the baseline; the others go. Each missing method gets a copy of the last branch.
+    A lone synchronizer is switched to the first method. Where there are several, all but the baseline
+    are removed unless their method is wanted. Each missing method gets a copy of the last branch.
     """
     groups: dict[BlockBase | None, list[BlockBase]] = {}
     for block in filter(method_of, graph.blocks):
@@ -75,6 +75,29 @@ def set_parameters(graph: Flowgraph, settings: Mapping[str, str]) -> dict[str, s
     return standard
 
 
+def listed_methods(graph: Flowgraph, words: Sequence[str]) -> tuple[str, ...]:
+    """The methods that these words list, each once."""
+    declared = [block.params["method"] for block in filter(method_of, graph.blocks)]
+    return tuple(dict.fromkeys(split_words(words, [name for one in declared for name in one.options])))
+
+
+def listed_values(graph: Flowgraph, key: str, words: Sequence[str]) -> list[str]:
+    """The values that these words list for a key of `set_parameters`.
+
+    A word stays whole if it is a value as it stands, as "2,11" is of `dmrs_symbols`.
+    """
+    declared = [target[2] for target in _targets(graph, key)]
+    return split_words(words, [word for word in words if all(_is_value(one, word) for one in declared)])
+
+
+def split_words(words: Sequence[str], whole: Collection[str] = ()) -> list[str]:
+    """The items of a list with commas or spaces between them. The words in `whole` are one item each."""
+    items: list[str] = []
+    for word in words:
+        items += [word] if word in whole else word.replace(",", " ").split() or [word]
+    return items
+
+
 def set_seed(graph: Flowgraph, seed: int) -> None:
     """Replace the k different seeds in the graph by k * seed, k * seed + 1, and so on.
 
@@ -89,6 +112,17 @@ def set_seed(graph: Flowgraph, seed: int) -> None:
     different = list(dict.fromkeys(given))
     for block, old in zip(seeded, given, strict=True):
         block.seed = len(different) * seed + different.index(old)
+
+
+def _is_value(declared: Param, text: str) -> bool:
+    """Whether `text` is one value. A faulty list counts as one, so that its error quotes all of it."""
+    if any(get_origin(kind) in (tuple, list, Sequence) for kind in declared.types):
+        return True
+    try:
+        declared.check(parse_value(declared.name, declared.annotation, text))
+    except InputError:
+        return False
+    return True
 
 
 def _spelling(declared: Param, value: Any) -> str:
