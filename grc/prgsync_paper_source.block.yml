@@ -85,7 +85,7 @@ documentation: |
 
   Cells n symbols and m subcarriers apart have the correlation exp(-(n^2 + m^2) / (2 length^2)). Frames are of kind "field", (symbol, subcarrier, rx, d), and carry that correlation.
 
-  Transmit antennas: Transmit antennas, the size of a pose. From 1 to 8.
+  Transmit antennas: Transmit antennas, the size of a precoder. From 1 to 8.
   Fields to draw: Fields to draw; None for no end. At least 0.
   Seed: Seed of the fields. At least 0.
   Correlation length (cells): At least 0.001.

@@ -187,7 +187,7 @@ class NrChannel(SlotChannel):
 
 
 class PaperChannel(Block):
-    """Rotate each PRG of a field by a uniformly random pose, and add white noise.
+    """Rotate each PRG of a field by a uniformly random matrix, its pose, and add white noise.
 
     Turns frames of kind "field" into kind "observed", with the rotated field as their truth and the
     group's name in `meta`. The noise is real if the rotated field is.

@@ -100,7 +100,7 @@ class PaperSource(Source):
     Frames are of kind "field", (symbol, subcarrier, rx, d), and carry that correlation.
     """
 
-    d: int = param(2, "Transmit antennas, the size of a pose", low=1, high=MAX_LAYERS)
+    d: int = param(2, "Transmit antennas, the size of a precoder", low=1, high=MAX_LAYERS)
     frames: int | None = param(25, "Fields to draw; None for no end", low=0)
     seed: int = param(0, "Seed of the fields", low=0)
     length: float = param(5.0, "Correlation length", unit="cells", low=1e-3)

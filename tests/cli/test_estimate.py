@@ -148,7 +148,7 @@ def test_the_recipes_in_the_manual(monkeypatch):
     sent = NrSource(Pdsch(24, 2, n_id=17), frames=4).work()
     truth = np.array([frame.truth for frame in map(NrChannel(snr_db=15).work, sent)])
     assert nmse_db(np.load("slots-channel.npz")["channel"], truth) < -15
-    assert len(read("estimates.prgs")) == 10
+    assert nmse_db(np.load("triplet.npz")["channel"], truth) < -12
 
     savemat("given.mat", {"rxGrid": np.concatenate(np.load("slots.npy")).swapaxes(0, 1).astype(complex)})
     octave(f"load given.mat\n{dict(recipes)['matlab']}\nsave('-v7', 'found.mat', 'H')", ".")

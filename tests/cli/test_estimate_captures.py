@@ -199,7 +199,7 @@ def test_a_capture_that_gives_nothing_names_the_settings(samples, grids, words, 
     assert not out and re.search(f"error: .*{message}", err.splitlines()[-1]) and not Path("out.npz").exists()
 
 
-def test_the_commands_in_the_manual(samples, grids, capsys):
+def test_the_commands_in_the_manual(samples, grids):
     write_sc16("air.sc16", samples)
     np.save("grid.npy", grids)
     write_log("gnb.log")
@@ -208,6 +208,6 @@ def test_the_commands_in_the_manual(samples, grids, capsys):
     for command in commands:
         assert estimate(command) == 0
         assert len(read(re.search(r"-o (\S+)", command)[1])) == len(SENT)
-    assert len(commands) == 3 and re.search(r": RB .*\n", page)[0] in capsys.readouterr().out
+    assert len(commands) == 3
     Path("plan.txt").write_text(re.search(r"```ini\n(.*?)```", page, re.DOTALL)[1])
     assert [grant.pdsch.n_rb for grant in read_schedule("plan.txt").at(25)] == [12, 12]

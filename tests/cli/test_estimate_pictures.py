@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from manual import listings
 from prgsync import NrChannel, NrSource, Pdsch
 from prgsync.cli.main import main
 
@@ -24,7 +25,8 @@ def test_a_new_user_gets_from_nothing_to_a_picture(capsys):
         in (Path(__file__).parents[2] / "docs/captures.md").read_text()
     )
     assert main(shlex.split(command)[1:]) == 0
-    line = capsys.readouterr().out.splitlines()[-1]
+    first, *_, line = capsys.readouterr().out.splitlines()
+    assert listings("docs/captures.md", "text")[0].startswith(first)
     pattern = (
         r"SNR (\S+) dB, delay spread (\S+) ns, Doppler (\S+) Hz, EVM (\S+) dB against the nearest 16QAM p"
     )

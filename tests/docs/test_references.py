@@ -21,3 +21,13 @@ def test_every_link_leads_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\]\(docs/([^)#]*\.md)", prose(ROOT / "README.md")))
+    assert linked == {page.name for page in ROOT.glob("docs/*.md")}
+
+
+def test_the_manual_stays_under_16000_words_besides_the_block_reference():
+    pages = [ROOT / "README.md", *(page for page in ROOT.glob("docs/*.md") if page.name != "blocks.md")]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 16_000

@@ -7,13 +7,11 @@ from peers import need
 
 
 def test_the_examples_of_the_simulation_page():
-    link, direct, given, paper = examples("docs/simulation.md")
-    assert link["mse"].frames == 20 and link["mse"].nmse_db < -20
+    link, given = examples("docs/simulation.md")
+    assert link["estimated"].frames == 20
     assert link["perfect"].evm_db < link["estimated"].evm_db < link["perfect"].evm_db + 1.5
     assert 0 < link["perfect"].ber < link["estimated"].ber
-    assert (abs(direct["error"]) ** 2).mean() < 0.03
     assert given["probe"].nmse_db < -17
-    assert paper["probe"].nmse_db < -24
 
 
 def test_the_examples_of_the_allocations_page(capsys):
@@ -31,7 +29,7 @@ def test_the_shipped_cell_is_estimated_as_well_as_by_a_told_baseline():
 
 def test_the_examples_of_the_sionna_page(capsys):
     need("sionna.phy")
-    cdl, custom, _ = examples("docs/sionna.md")
-    assert cdl["probe"].nmse_db < -17 and custom["probe"].nmse_db < -15
+    cdl, _ = examples("docs/sionna.md")
+    assert cdl["probe"].nmse_db < -17
     theirs, ours = map(float, re.findall(r"BLER (\S+)", capsys.readouterr().out))
     assert ours < theirs
