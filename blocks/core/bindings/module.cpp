@@ -8,6 +8,7 @@
 #include "kernels/scores.h"
 #include "kernels/simulation.h"
 #include "kernels/slot_plan.h"
+#include "kernels/slot_screen.h"
 #include "kernels/sounding.h"
 
 using namespace prgsync;
@@ -43,6 +44,8 @@ FROM_TUPLE(Reduction, In<c64, 4>, In<Size>, In<Size>, In<float, 2>, In<float, 2>
 FROM_TUPLE(PilotSums, In<Size>, In<double>, In<c128>, In<double>);
 FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, double);
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
+FROM_TUPLE(ScreenLayout, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<float, 2>, In<bool>, In<bool>, Size,
+           double, double);
 
 }  // namespace nanobind::detail
 
@@ -56,6 +59,7 @@ void bind(nb::module_& m) {
     BIND(solve_poses), BIND(plan_kalman), BIND(track_poses);
     BIND(shrink), BIND(score), BIND(add_freedom), BIND(blend);
 
+    BIND(screen_slot);
     BIND(descramble), BIND(project_pilots), BIND(reduce_pilots), BIND(expand_slot);
     BIND(antenna_covariance), BIND(antenna_mixing), BIND(unmix_antennas);
 

@@ -29,12 +29,12 @@ from prgsync.receiver.dmrs_search import (
 from prgsync.receiver.dmrs_survey import FALSE_ALARM, TINY, Survey, chance_ratio, energy
 from prgsync.receiver.segmentation import holds, runs
 
-_FAINT = 0.3  # A symbol or RB whose DM-RS stand out less than this share of the others' may have none.
+FAINT = 0.3  # A symbol or RB whose DM-RS stand out less than this share of the others' may have none.
 _FILLED = 0.1  # Another signal has at least this share of the DM-RS's energy, and more on few RBs.
 _FLAT = 3.0  # Too few pilots for a test count as DM-RS if flat channels explain this many times the rest.
 _GAP = 4.0  # The cost in nats of each end of a gap in the DM-RS.
 _MOST_CORRECTIONS = 6
-_UNRELATED = 0.3  # Below this correlation, two DM-RS symbols say little of the channel between them.
+UNRELATED = 0.3  # Below this correlation, two DM-RS symbols say little of the channel between them.
 
 
 class Finding(NamedTuple):
@@ -141,7 +141,7 @@ def _rivalled(blocks: NDArray[Any], survey: Survey) -> bool:
     if excess.sum() > rough.sum():
         return False
     rival = _excess(Survey(blocks, survey.pdsch.replace(n_scid=1 - survey.pdsch.n_scid)))[0].sum()
-    return bool(rival > excess.sum() / _FAINT)
+    return bool(rival > excess.sum() / FAINT)
 
 
 def _sequence(blocks: NDArray[Any], survey: Survey) -> Correction | None:
@@ -177,14 +177,14 @@ def _symbols(blocks: NDArray[Any], survey: Survey) -> Correction | None:
     signal, rest, doubt = excess.sum(axis=1), rough.sum(axis=1), _by_chance(survey, rough, 1)
     share = signal / (signal + rest + TINY)
     best = int(share.argmax())
-    if share.min() > _FAINT * share[best] or signal[best] < doubt[best]:
+    if share.min() > FAINT * share[best] or signal[best] < doubt[best]:
         return None
     count = len(survey.rb) * len(survey.groups) * (survey.pilots.shape[4] - 2)
     filled = rest > chance_ratio(count, count) * rest[best]
     # A flat channel fades this deep on all its antennas and layers with about this chance.
     fade = (np.maximum(signal, 0) + doubt / 2) / signal[best]
     empty = (signal < doubt) & (fade ** min(survey.rx * pdsch.layers, 3) < 10 * FALSE_ALARM)
-    absent = (share < _FAINT * share[best]) & (filled | empty)
+    absent = (share < FAINT * share[best]) & (filled | empty)
     if not absent.any():
         return None
     kept = tuple(np.array(pdsch.dmrs_symbols)[~absent].tolist())
@@ -205,7 +205,7 @@ def _blocks(survey: Survey) -> Correction | None:
     signal, rest = excess.sum(axis=0), rough.sum(axis=0)
     share = signal / (signal + rest + TINY)
     upper = np.sort(share)[len(share) * 7 // 8]
-    if share.min() > 2 * _FAINT * upper:
+    if share.min() > 2 * FAINT * upper:
         return None
     antennas = independent_antennas(survey.blocks[list(pdsch.dmrs_symbols)])
     example = np.broadcast_to((share >= upper)[:, None], (*excess.shape, len(survey.groups)))
@@ -230,7 +230,7 @@ def _is_gap(survey: Survey, excess: Any, rough: Any, present: NDArray[np.bool_],
     """Whether RBs without evident DM-RS are more than a fade: filled with something else, or too empty."""
     signal, doubt, width = excess[:, where].sum(), _by_chance(survey, rough[:, where]), len(present[where])
     count = len(excess) * len(survey.groups) * (survey.pilots.shape[4] - 2)
-    if signal > max(doubt, _FAINT * rough[:, where].sum()):
+    if signal > max(doubt, FAINT * rough[:, where].sum()):
         return False
     limit = 1.3 * chance_ratio(count * width, count * present.sum(), FALSE_ALARM / len(present))
     level = _FILLED * (1 + 4 / width) * excess[:, present].mean()  # A fade is steep, and so rough, too.
@@ -333,7 +333,7 @@ def _speed(survey: Survey, findings: list[Finding]) -> None:
     first, second = survey.means[:, :, own]
     noise = survey.noise * first.size
     power = np.sqrt(energy(first) * energy(second)) - noise
-    if power > 5 * noise and abs(np.vdot(first, second)) < _UNRELATED * power:
+    if power > 5 * noise and abs(np.vdot(first, second)) < UNRELATED * power:
         message = (
             "the channel changes too fast for two DM-RS positions, so error_var holds only for the classical "
             "Doppler spectrum; a third position in dmrs_symbols would tell"

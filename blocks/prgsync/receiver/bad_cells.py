@@ -11,20 +11,20 @@ from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.receiver.dmrs_survey import Survey, energy
 
 _NEARBY = 5  # RBs whose roughness says what is usual.
-_STANDS_OUT = 12.0  # A bad cell makes its RB this many times rougher than usual; chance stays below half.
+STANDS_OUT = 12.0  # A bad cell makes its RB this many times rougher than usual; chance stays below half.
 _ALONE = 0.15  # The most of that roughness which may remain without the cell.
 
 
 def repaired(grid: NDArray[Any], survey: Survey) -> tuple[NDArray[Any], list[tuple[int, int]]]:
     """The slot (14, subcarrier, rx) with its bad cells interpolated, and their (symbol, subcarrier)."""
     pdsch, rough = survey.pdsch, survey.roughness[:, :, survey.groups]
-    if rough.max() < _STANDS_OUT * np.sort(rough, axis=None)[rough.size // 2]:
+    if rough.max() < STANDS_OUT * np.sort(rough, axis=None)[rough.size // 2]:
         return grid, []
     usual = median_filter(np.median(rough, axis=(0, 2)), _NEARBY, mode="mirror")
     usual = np.maximum(usual, np.median(rough))[:, None]
     tones, sequence = dmrs.group_subcarriers(pdsch.dmrs_type), dmrs.sequence(pdsch)
     mended, cells = grid.astype(np.result_type(grid, np.complex64)), []
-    for t, rb, number in np.argwhere(rough > _STANDS_OUT * usual):
+    for t, rb, number in np.argwhere(rough > STANDS_OUT * usual):
         group, symbol = survey.groups[number], pdsch.dmrs_symbols[t]
         if (bad := _outlier(survey.pilots[t, rb, group])) is not None:
             places = RB_SUBCARRIERS * survey.rb[rb] + tones[group]

@@ -19,13 +19,13 @@ from prgsync.receiver.dmrs_power import SIGMAS, symbol_energies
 from prgsync.receiver.dmrs_survey import TINY, Survey
 
 _FOLLOW, _WARN = 2.5, 7.0  # The nats by which an abrupt change must be likelier than fading.
-_FAST = 0.15  # With this share of the channel changing on its own, no gain is common.
-_CLEAR_SNR = 25.0  # From here on a fault can matter that the DM-RS alone do not show.
+FAST = 0.15  # With this share of the channel changing on its own, no gain is common.
+CLEAR_SNR = 25.0  # From here on a fault can matter that the DM-RS alone do not show.
 _MATTERS = 0.01  # Of the noise variance: a tenth of a usual estimate's error.
 _LEAST = 1e-6  # A change below -60 dB is left alone.
 _SPILL = 0.3  # The share of the channel's own change that the rough channel lets into the data's readings.
 _UNSTATED = 0.03  # How far CSI-RS that are not stated move the log amplitude of a symbol.
-_EDGE_DB = 2.0  # A jump in energy between two data symbols that no reserved cells explain.
+EDGE_DB = 2.0  # A jump in energy between two data symbols that no reserved cells explain.
 _SLOW = 0.003  # The change per symbol that is assumed where one DM-RS position shows none.
 _UNKNOWN = 1e3
 _TIMES = np.arange(SYMBOLS)
@@ -62,7 +62,7 @@ def _read_pilots(survey: Survey) -> _Pilots | None:
     noise = min(survey.noise, values[0]) if len(times) > 1 else survey.noise
     power, rest = (values[-1] - noise) / len(times), np.sum(values[:-1] - noise) / len(times)
     gains = vectors[:, -1] * np.sqrt(len(times))
-    if power < 2 * noise or rest > _FAST * power or abs(gains).min() < 1e-3:
+    if power < 2 * noise or rest > FAST * power or abs(gains).min() < 1e-3:
         return None
     rate = np.sqrt((rest + noise / np.sqrt(rows.shape[1])) / power / max(np.var(times), 1))
     rate = rate if len(times) > 1 else _SLOW
@@ -118,7 +118,7 @@ def _suspicious(pilots: _Pilots, entries: int) -> bool:
     if len(pilots.times) == 1:
         return pilots.snr > 1
     chance = pilots.variance + pilots.rate**2 * np.var(pilots.times) / entries
-    return pilots.snr > _CLEAR_SNR or bool(np.var(np.log(pilots.gains)) > 2 * SIGMAS * chance)
+    return pilots.snr > CLEAR_SNR or bool(np.var(np.log(pilots.gains)) > 2 * SIGMAS * chance)
 
 
 def common_gain(survey: Survey, use_data: bool) -> Gain | None:
@@ -214,7 +214,7 @@ def _edges(survey: Survey, energies: NDArray[Any]) -> Gain | None:
         return None
     steps = np.diff(10 * np.log10(energies[symbols] + TINY))
     chance = 10 / np.log(10) * np.sqrt(2 / (RB_SUBCARRIERS * len(survey.rb)))
-    limit = max(_EDGE_DB, 1.2 * SIGMAS * chance, 6 * np.sort(abs(steps))[len(steps) // 2])
+    limit = max(EDGE_DB, 1.2 * SIGMAS * chance, 6 * np.sort(abs(steps))[len(steps) // 2])
     jumps = abs(steps) > limit
     before, after = jumps & (symbols[:-1] < sent[0]), jumps & (symbols[1:] > sent[-1])
     if not before.any() and not after.any():

@@ -13,7 +13,7 @@ _LEVELS = (1.0, 0.0), (0.1, -1.0), (0.01, -2.5)  # A layer's power against the s
 _LEAST_SNR = 1.5  # Of a peak that counts as a port in one RB.
 _PER_RB = 18.0  # The most that one RB says, in nats.
 _ROUNDING = 1e-5  # Of the strongest port's energy; 16-bit samples and rounded precoders leave less.
-_SILENT = 10**-2.7  # Of the strongest layer's power. Even eigen-beamforming sends no layer this weak.
+SILENT = 10**-2.7  # Of the strongest layer's power. Even eigen-beamforming sends no layer this weak.
 _PAIR_LEAK = 0.03  # Between the time covers of one symbol pair, under a carrier offset of 5% of the spacing.
 
 
@@ -68,5 +68,5 @@ def shown_ports(survey: Survey) -> tuple[list[int], list[int]]:
     used = (peaks > limits[0] * valleys + floor) | (steady_peaks > limits[1] * steady_valleys + floor)
     others = [port for port in np.flatnonzero(used).tolist() if port not in stated]
     most = np.maximum(peaks - valleys / limits[0], 0)
-    silent = max(_SILENT * (peaks - valleys).max(), 0.3 * (peaks - valleys)[others].max(initial=0))
+    silent = max(SILENT * (peaks - valleys).max(), 0.3 * (peaks - valleys)[others].max(initial=0))
     return others, [port for port in stated if not used[port] and most[port] < silent and used.any()]

@@ -17,7 +17,8 @@ from prgsync.receiver.dmrs_survey import TINY, Survey, energy, levelled_blocks
 SIGMAS = 4.5  # Standard deviations that chance passes less often than `FALSE_ALARM`, skew included.
 _SPUR = 12.0  # A cell counts with at most this many times the energy of the pilots.
 _EMPTY = 0.1  # Cells with less than this share of the data's power hold no data.
-_BOOST_TOLERANCE_DB = 1.2  # Reserved cells that are not stated, and fading, move the data's power less.
+BOOST_TOLERANCE_DB = 1.2  # Reserved cells that are not stated, and fading, move the data's power less.
+GROUP_TOLERANCE = 0.5  # Of a CDM group's share of the signal: midway between empty and filled.
 _SAME_CHANNEL = 0.2  # Covariances of one channel are closer than this; those of two differ by 0.5 or more.
 
 
@@ -63,7 +64,7 @@ def shown_boost_db(survey: Survey) -> float | None:
     if (
         ratio < _EMPTY
         or abs(ratio - 1) < SIGMAS * deviation
-        or abs(10 * np.log10(ratio)) < _BOOST_TOLERANCE_DB
+        or abs(10 * np.log10(ratio)) < BOOST_TOLERANCE_DB
     ):
         return None
     boost = 10 * np.log10(survey.pdsch.dmrs_amplitude**2 / ratio)
@@ -92,7 +93,7 @@ def shown_cdm_groups(survey: Survey, fewest: int) -> int | None:
     def differs(group: int, expected: float) -> bool:
         level = survey.noise + max(expected, powers[group])
         doubt = np.hypot(level / np.sqrt(count), survey.noise / np.sqrt(survey.valleys[:, :, 0].size))
-        return bool(abs(powers[group] - expected) > max(SIGMAS * doubt, 0.5 * signal / most))
+        return bool(abs(powers[group] - expected) > max(SIGMAS * doubt, GROUP_TOLERANCE * signal / most))
 
     stated = pdsch.cdm_groups
     if stated > fewest and differs(stated - 1, 0.0):

@@ -24,8 +24,8 @@ from prgsync.nr.pdsch import Pdsch
 FALSE_ALARM = 1e-4  # Of each test on an ordinary slot. A slot meets about twenty tests.
 EARLIEST_MEAN = -0.62  # Of the turn between pilots that the mean delay causes: late is likelier than early.
 TINY = 1e-20  # Energies are near 1; this keeps the ratios of empty cells finite.
-_LEAST_SNR = 0.04  # Of a port's pilots. The sequences of nearby identities agree almost this well.
-_LOUDEST_ANTENNA = 4.0  # Over the median antenna's power. Fading rarely gives more, a broken antenna does.
+LEAST_SNR = 0.04  # Of a port's pilots. The sequences of nearby identities agree almost this well.
+LOUDEST_ANTENNA = 4.0  # Over the median antenna's power. Fading rarely gives more, a broken antenna does.
 
 
 def energy(values: NDArray[Any], axis: Any = None) -> Any:
@@ -38,6 +38,13 @@ def chance_ratio(count: float, reference_count: float, chance: float = FALSE_ALA
     return float(fdtri(2 * max(count, 1), 2 * max(reference_count, 1), 1 - chance))
 
 
+def border_limit(combs: int, size: int, rx: int, borders: int, chance: float = FALSE_ALARM) -> float:
+    """`Survey.border_limit`, where an RB has so many `combs` of `size` pilots over symbols and CDM groups."""
+    # Interference from one direction makes the antennas alike, and curvature adds up to two fifths.
+    count = 2 * borders * combs * min(rx, 2)
+    return 1.4 * chance_ratio(count, count * (size - 2) / 2, chance)
+
+
 def levelled_blocks(grid: NDArray[Any], symbols: Any) -> NDArray[np.complex64]:
     """A grid as (symbol, RB, subcarrier, rx), at about unit power on `symbols`, no antenna far louder."""
     parts = abs(grid[symbols])
@@ -45,7 +52,7 @@ def levelled_blocks(grid: NDArray[Any], symbols: Any) -> NDArray[np.complex64]:
     powers = np.mean((parts / np.array([peak])) ** 2, axis=(0, 1))
     live = np.sort(powers[powers > 0])
     typical = live[(len(live) - 1) // 2] if len(live) else 1.0
-    gains = np.maximum(powers / _LOUDEST_ANTENNA, typical) ** -0.5 / peak * bool(len(live))
+    gains = np.maximum(powers / LOUDEST_ANTENNA, typical) ** -0.5 / peak * bool(len(live))
     if 1e-15 < peak < 1e15:
         gains = gains.astype(np.float32)
     return (grid * gains).astype(np.complex64, copy=False).reshape(len(grid), -1, RB_SUBCARRIERS, len(gains))
@@ -97,6 +104,13 @@ def _beyond_lines() -> NDArray[np.complex64]:
     """The two directions (pilot, 2) of DM-RS type 1 that a straight line on each cover code leaves."""
     line = np.vander(np.arange(6.0), 2)
     return np.linalg.svd(np.hstack([line, line * (-1.0) ** line[:, :1]]))[0][:, 4:].astype(np.complex64)
+
+
+@cache
+def directions(dmrs_type: int) -> NDArray[np.float32]:
+    """(direction, pilot): the mean, peak and valley of each cover code, then any that no line explains."""
+    beyond = [_beyond_lines()] if dmrs_type == 1 else []
+    return np.hstack([_projections(dmrs_type), *beyond]).real.T.copy()
 
 
 @lru_cache(maxsize=256)
@@ -208,7 +222,7 @@ class Survey:
             # Under a wrong scrambling the CDM groups repeat one pattern, and the symbols do so by half.
             samples = count * (1 + len(part)) / 2 / len(self.groups)
             limit = chance_ratio(samples * len(used), samples * others, FALSE_ALARM / 4)
-            limit = max(limit, 1 + _LEAST_SNR * size * len(pilots) / len(part))
+            limit = max(limit, 1 + LEAST_SNR * size * len(pilots) / len(part))
             found = max(found, (flat / len(used) / rough - 1) / (limit - 1))
         cells = len(self.rb) * self.rx * len(own)
         needed = (chance_ratio(cells, cells * (size - 2) / 2) - 1) / (size * len(pilots))
@@ -228,6 +242,6 @@ class Survey:
 
     def border_limit(self, borders: int = 1, chance: float = FALSE_ALARM) -> float:
         """The ratio of `border_steps`, over so many borders, that shows a change of precoder."""
-        # Interference from one direction makes the antennas alike, and curvature adds up to two fifths.
-        count = 2 * borders * len(self.pilots) * len(self.groups) * min(self.rx, 2)
-        return 1.4 * chance_ratio(count, count * (self.pilots.shape[4] - 2) / 2, chance)
+        return border_limit(
+            len(self.pilots) * len(self.groups), self.pilots.shape[4], self.rx, borders, chance
+        )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs_survey import TINY, Survey, chance_ratio, energy
 
 _SPREADS = 5e-4, 3e-3, 8e-3, 2e-2  # Delay spreads to try, in turns per subcarrier: 17 to 670 ns at 30 kHz.
@@ -35,13 +36,25 @@ class Shared(NamedTuple):
     doubt: float
 
 
-def _patterns(survey: Survey) -> NDArray[Any]:
-    """The other sequence over the allocation's own: (DM-RS symbol, RB, pilot)."""
-    pdsch = survey.pdsch
+def _patterns(pdsch: Pdsch) -> NDArray[Any]:
+    """The other sequence over the allocation's own: (DM-RS symbol, allocated RB, pilot)."""
+    rb = dmrs.allocated_subcarriers(pdsch)[::RB_SUBCARRIERS]
     ratio = dmrs.sequence(pdsch.replace(n_scid=1 - pdsch.n_scid)) * dmrs.sequence(pdsch).conj()
-    return ratio.reshape(len(ratio), -1, RB_SUBCARRIERS)[:, survey.rb][
+    return ratio.reshape(len(ratio), -1, RB_SUBCARRIERS)[:, rb][
         ..., dmrs.group_subcarriers(pdsch.dmrs_type)[0]
     ]
+
+
+def flipped_pilots(pdsch: Pdsch) -> NDArray[np.bool_]:
+    """Where that pattern has the other sign at the next position: (DM-RS symbol with a next, RB, pilot)."""
+    step, patterns = 1 + pdsch.double_symbol, _patterns(pdsch)
+    return (patterns[step:] * patterns[:-step].conj()).real < 0
+
+
+def flip_limit(flipped: NDArray[np.bool_]) -> float:
+    """How much more than the others the `flipped_pilots` may change without another user."""
+    # Fading differs between RBs, so the two sets hold unequal shares of it by chance, too.
+    return 1.3 * chance_ratio(flipped.sum() / len(flipped), (~flipped).sum() / len(flipped))
 
 
 def other_power(survey: Survey) -> float:
@@ -53,23 +66,20 @@ def other_power(survey: Survey) -> float:
     step = 1 + survey.pdsch.double_symbol
     if len(survey.pilots) <= step:
         return 0.0
-    pilots, patterns = survey.pilots[:, :, survey.groups], _patterns(survey)
+    pilots, flipped = survey.pilots[:, :, survey.groups], flipped_pilots(survey.pdsch)
     first, second = pilots[:-step], pilots[step:]
     turns = np.exp(1j * np.angle(np.einsum("tbgrn,tbgrn->t", second, first.conj())))
     changes = energy(second - first * turns[:, None, None, None, None].astype(np.complex64), (2, 3))
-    flipped = (patterns[step:] * patterns[:-step].conj()).real < 0
     if min(flipped.sum(), (~flipped).sum()) < 2:
         return 0.0
     there, elsewhere = changes[flipped].mean(), changes[~flipped].mean()
-    # Fading differs between RBs, so the two sets hold unequal shares of it by chance, too.
-    limit = 1.3 * chance_ratio(flipped.sum() / len(flipped), (~flipped).sum() / len(flipped))
     share = float((there - elsewhere) / 4 / (energy(first) / flipped.size + TINY))
-    return min(share, 0.95) if there > limit * elsewhere and share > _MATTERS else 0.0
+    return min(share, 0.95) if there > flip_limit(flipped) * elsewhere and share > _MATTERS else 0.0
 
 
 def without_other(grid: NDArray[Any], survey: Survey, share: float) -> Shared:
     """Subtract the other user, who has this share of the pilots' energy, from a slot (14, subcarrier, rx)."""
-    pdsch, patterns = survey.pdsch, _patterns(survey)
+    pdsch, patterns = survey.pdsch, _patterns(survey.pdsch)
     symbols, tones = np.array(pdsch.dmrs_symbols), dmrs.group_subcarriers(pdsch.dmrs_type)
     prgs = (pdsch.first_rb - pdsch.reference_rb + survey.rb) // 2
     parts = [(np.flatnonzero(prgs == prg), group) for prg in np.unique(prgs) for group in survey.groups]

@@ -1,7 +1,6 @@
 """`estimate_pdsch`: the entry point for a received NR slot."""
 
 import warnings
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.slot_repair import Repair, repair
+from prgsync.receiver.slot_screen import is_ordinary
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import check_statistics
 from prgsync.sync.result import Estimate
@@ -67,11 +67,16 @@ def estimate_slot(
             f"grid must have shape ({SYMBOLS}, {pdsch.subcarriers}, rx) for {pdsch.n_rb} RB, "
             f"not {samples.shape}"
         )
-    require_finite("grid", samples)
     stride = whole_pair("stride", stride)
     check_statistics((SYMBOLS, pdsch.subcarriers, samples.shape[2], pdsch.layers), noise_var, prior)
-    with one_blas_thread if check else nullcontext():
-        slot = repair(samples, pdsch, noise_var, prior) if check else Repair.none(samples, pdsch, noise_var)
+    slot = Repair.none(samples, pdsch, noise_var)
+    if check and is_ordinary(samples, pdsch, noise_var):
+        slot.signal_seen = True
+    else:
+        require_finite("grid", samples)
+        if check:
+            with one_blas_thread:
+                slot = repair(samples, pdsch, noise_var, prior)
     problem = slot.problem(prior, group, memory)
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and len(problem.disturbed_prgs)):

@@ -209,19 +209,25 @@ def _remove_other_ports(slot: Repair, shown: Review) -> None:
     slot.noise_var = joint.noise_var if slot.noise_var is None else slot.noise_var
 
 
+def noise_floor(stated: float, power: float, n_rb: int) -> float:
+    """A stated noise variance, or the least that shows on so many RBs whose cells have this power."""
+    return max(stated, (_RESOLVED + _RESOLVED_IN_RB / n_rb**2) * power)
+
+
+def noise_limits(count: float, in_rb: float) -> tuple[float, float]:
+    """How far above that floor the noise may read: from `count` samples, and from those of one RB."""
+    return _MORE_NOISE * chance_ratio(count, 1e6), _MORE_NOISE * chance_ratio(in_rb, 1e6, 1e-6)
+
+
 def _check_noise(slot: Repair, survey: Survey, stated: float, prior: Prior | None) -> None:
     """Drop a stated noise variance that the DM-RS plainly exceed, everywhere or in some RBs."""
     symbols, count = list(slot.pdsch.dmrs_symbols), survey.valleys[:, :, 0].size
     cells = slot.grid[symbols][:, dmrs.allocated_subcarriers(slot.pdsch)]
     power = float(np.mean(abs(cells).astype(float) ** 2))
-    floor, unit = (
-        max(stated, (_RESOLVED + _RESOLVED_IN_RB / len(survey.rb) ** 2) * power),
-        power / float(survey.energies.mean()),
-    )
+    floor, unit = noise_floor(stated, power, len(survey.rb)), power / float(survey.energies.mean())
     by_rb = energy(survey.valleys[:, :, list(slot.pdsch.layer_ports)], (0, 2, 3)) * unit
     samples = count * slot.pdsch.layers / len(by_rb)
-    limit = _MORE_NOISE * chance_ratio(count, 1e6)
-    local = _MORE_NOISE * chance_ratio(samples, 1e6, 1e-6)
+    limit, local = noise_limits(count, samples)
     if survey.noise * unit < limit * floor and by_rb.max() < local * floor * samples:
         return
     # The valleys hold some of the channel too, which only a fit tells from noise.
