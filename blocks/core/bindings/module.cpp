@@ -1,6 +1,7 @@
 // What Python sees as `prgsync.core.kernels`. The kernels' headers say what each does.
 #include "bindings/arrays.h"
 #include "kernels/alignment.h"
+#include "kernels/demodulator.h"
 #include "kernels/equalizer.h"
 #include "kernels/joint_filter.h"
 #include "kernels/learning.h"
@@ -70,6 +71,12 @@ void bind(nb::module_& m) {
 
     BIND(pilot_moments), BIND(add_residuals), BIND(noise_profile), BIND(positive_median), BIND(fit_bumps);
     BIND(mix_bumps), BIND(unsmoothed_cells), BIND(tapered_power), BIND(learn_paths);
+
+    def(m, "transform_windows", transform_windows<float>);
+    def(m, "transform_windows", transform_windows<double>);
+    def(m, "lagged_products", lagged_products<float>);
+    def(m, "lagged_products", lagged_products<double>);
+    BIND(pair_sums), BIND(band_merits);
 
     def(m, "equalize", equalize<float>);
     def(m, "equalize", equalize<double>);

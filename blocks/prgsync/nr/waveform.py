@@ -11,12 +11,14 @@ so white noise has the same variance per sample as per cell.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from prgsync.core import kernels
 from prgsync.errors import InputError
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
@@ -86,7 +88,14 @@ class Carrier:
 
     def length(self, slot: int, count: int = 1) -> int:
         """Samples in `count` slots from slot number `slot`. Slots differ in length at 60 kHz."""
-        return int(self._symbol_start(SYMBOLS * (slot + count)) - self._symbol_start(SYMBOLS * slot))
+        starts, slots = self._slot_starts, len(self._slot_starts) - 1
+        subframes, last = divmod(slot % slots + count, slots)
+        return int(subframes * starts[-1] + starts[last] - starts[slot % slots])
+
+    @cached_property
+    def _slot_starts(self) -> list[int]:
+        """Those of a subframe's slots, and its end."""
+        return [self._symbol_start(SYMBOLS * slot) for slot in range(round(self.scs_hz / 15e3) + 1)]
 
     def slot_at(self, sample: int) -> int:
         """The slot that holds a sample. Both count from the start of a radio frame, and may pass its ends."""
@@ -96,8 +105,16 @@ class Carrier:
 
     def bodies(self, slot: int) -> NDArray[np.int64]:
         """Where each symbol's prefix ends, in samples from the slot's start: (14,)."""
-        starts = self._symbol_start(SYMBOLS * (slot % round(self.scs_hz / 15e3)) + np.arange(SYMBOLS + 1))
-        return starts[1:] - self.fft_size - starts[0]
+        return self._bodies[slot % len(self._bodies)]
+
+    @cached_property
+    def _bodies(self) -> NDArray[np.int64]:
+        """Those of each slot of a subframe, read-only."""
+        slots = np.arange(round(self.scs_hz / 15e3))[:, None]
+        starts = self._symbol_start(SYMBOLS * slots + np.arange(SYMBOLS + 1))
+        bodies = starts[:, 1:] - self.fft_size - starts[:, :1]
+        bodies.flags.writeable = False
+        return bodies
 
     def compensation(self, slot: int) -> NDArray[np.complex128]:
         """The factor exp(-j 2 pi f0 n_l / fs) that the transmitter gives each symbol: (14,)."""
@@ -144,6 +161,44 @@ def modulate(grid: NDArray[Any], carrier: Carrier, pdsch: Pdsch) -> NDArray[Any]
     return np.concatenate([part for x, n in zip(symbols, prefixes, strict=True) for part in (x[-n:], x)])
 
 
+@lru_cache(maxsize=32)
+def _fft_plan(size: int, first: int, count: int, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
+    """The twiddles, radices and places with which the core gives `count` bins from bin `first`."""
+    radices, left = [], size
+    for radix in (*range(3, _FFT_STEP, 2), 2):
+        while left % radix == 0 and (radix > 2 or left.bit_length() % 2 == 0):
+            radices.append(radix)
+            left //= radix
+    radices += [4] * (left.bit_length() // 2)
+    places = np.arange(size).reshape(radices).T.ravel().take(first + np.arange(count), mode="wrap")
+    return turns(-np.arange(size) / size).astype(dtype), np.array(radices), places
+
+
+def _transform(
+    samples: NDArray[Any],
+    starts: NDArray[np.int64],
+    carrier: Carrier,
+    bins: range,
+    cfo_hz: float,
+    factors: Any = 1,
+    shift: int = 0,
+) -> NDArray[Any]:
+    """The unitary transform of each window, times its factor, as if it began `shift` samples later."""
+    size = carrier.fft_size
+    scales = np.full(len(starts), size**-0.5, complex) * factors
+    plan = _fft_plan(size, bins.start, len(bins), samples.dtype)
+    return kernels.transform_windows(
+        samples, starts, scales, -cfo_hz / carrier.sample_rate_hz, shift % size, *plan
+    )
+
+
+@lru_cache(maxsize=256)
+def _slot_layout(carrier: Carrier, pdsch: Pdsch) -> tuple[range, NDArray[np.int64], NDArray[np.complex128]]:
+    """An allocation's bins, its slot's bodies, and the factors that undo the phase compensation."""
+    bins = carrier.bins(pdsch)
+    return range(bins[0], bins[-1] + 1), carrier.bodies(pdsch.slot), carrier.compensation(pdsch.slot).conj()
+
+
 def full_spectra(
     samples: NDArray[Any], starts: NDArray[np.int64], carrier: Carrier, cfo_hz: float = 0.0
 ) -> NDArray[Any]:
@@ -151,18 +206,14 @@ def full_spectra(
 
     Each window is first shifted down by `cfo_hz`, with phase zero at its own first sample.
     """
-    size = carrier.fft_size
-    windows = np.stack([samples[start : start + size] for start in starts])
-    if cfo_hz:
-        windows *= turns(-cfo_hz / carrier.sample_rate_hz * np.arange(size)).astype(windows.dtype)[:, None]
-    return scipy.fft.fft(windows, axis=1, norm="ortho", overwrite_x=True)
+    return _transform(samples, starts, carrier, range(carrier.fft_size), cfo_hz)
 
 
 def spectra(
     samples: NDArray[Any], starts: NDArray[np.int64], carrier: Carrier, pdsch: Pdsch, cfo_hz: float = 0.0
 ) -> NDArray[Any]:
     """The allocated bins (window, subcarrier, antenna) of `full_spectra`."""
-    return full_spectra(samples, starts, carrier, cfo_hz).take(carrier.bins(pdsch), axis=1)
+    return _transform(samples, starts, carrier, _slot_layout(carrier, pdsch)[0], cfo_hz)
 
 
 def demodulate(
@@ -172,6 +223,7 @@ def demodulate(
     advance: int = 0,
     cfo_hz: float = 0.0,
     symbols: Sequence[int] = range(SYMBOLS),
+    cycles: float = 0.0,
 ) -> NDArray[Any]:
     """One slot's cells (symbol, subcarrier, antenna) from its complex samples (sample, antenna).
 
@@ -179,17 +231,17 @@ def demodulate(
         advance: how many samples before the prefix's end each FFT window begins, as far as `samples`
             reach. The phase slope of this shift is undone, so delays still count from the slot's start,
             and those from -advance to prefix - advance samples cause no interference.
-        cfo_hz: the carrier offset to remove, with phase zero at the slot's first sample.
+        cfo_hz: the carrier offset to remove.
         symbols: the symbols wanted.
+        cycles: the offset's phase at the slot's first sample, in turns.
     """
-    chosen = list(symbols)
-    bodies = carrier.bodies(pdsch.slot)[chosen]
-    starts = np.clip(bodies - advance, 0, len(samples) - carrier.fft_size)
-    grid = spectra(samples, starts, carrier, pdsch, cfo_hz)
-    common = carrier.compensation(pdsch.slot)[chosen].conj() * turns(
-        -cfo_hz / carrier.sample_rate_hz * starts
-    )
-    shifts, which = np.unique(bodies - starts, return_inverse=True)
-    slopes = turns(np.outer(shifts / carrier.fft_size, carrier.bins(pdsch)))[which]
-    grid *= (common[:, None] * slopes).astype(grid.dtype)[..., None]
+    chosen, (bins, bodies, undone) = list(symbols), _slot_layout(carrier, pdsch)
+    wanted = bodies[chosen] - advance
+    starts = np.minimum(np.maximum(wanted, 0), len(samples) - carrier.fft_size)
+    common = undone[chosen] * turns(-cfo_hz / carrier.sample_rate_hz * starts - cycles)
+    samples = samples.astype(np.result_type(samples, np.complex64), copy=False)
+    grid = _transform(samples, starts, carrier, bins, cfo_hz, common, advance)
+    for n in np.flatnonzero(starts != wanted):
+        slope = turns((wanted[n] - starts[n]) / carrier.fft_size * np.arange(bins.start, bins.stop))
+        grid[n] *= slope.astype(grid.dtype)[:, None]
     return grid

@@ -65,7 +65,8 @@ class Tracker:
         advance: the FFT window's advance in samples.
         cfo_hz: the carrier offset.
         cycles: the offset's phase at the latest slot's first sample, in turns; 0 at sample 0.
-        prefixes: the offset that the latest slot's prefixes show, if any.
+        prefixes: the offset that the prefixes showed at the latest `update`, if any.
+        unmeasured: the slots that it has followed since.
     """
 
     def __init__(self, carrier: Carrier, advance: int | None, cfo_hz: float | None) -> None:
@@ -74,6 +75,7 @@ class Tracker:
         self.advance = round(sum(LEAD) / 2 * carrier.prefix) if advance is None else advance
         self.cfo_hz, self.delay, self.cycles, self._scatter = cfo_hz or 0.0, 0.0, 0.0, 0.0
         self.prefixes: Reading | None = None
+        self.unmeasured = 0
 
     def move_to(self, position: int) -> None:
         """Turn to the slot that begins at `position`."""
@@ -89,15 +91,21 @@ class Tracker:
             self.cfo_hz = cfo_hz
         return far
 
-    def update(self, samples: NDArray[Any], carrier: Carrier, sighting: Sighting, stated: bool) -> None:
-        """Learn from one slot's levelled samples (sample, antenna)."""
-        self._carrier, past, evidence = carrier, self._evidence, sighting.evidence
+    def follow(self, sighting: Sighting) -> None:
+        """Learn only the mean delay from a slot."""
+        carrier, past, evidence = self._carrier, self._evidence, sighting.evidence
+        self.unmeasured += 1
         if min(past.score, evidence.score) > PRESENT_SCORE:
             step = evidence.delay(carrier.fft_size) - self.delay
             self._scatter += (1 - _MEMORY) * (step**2 - self._scatter)
         self._evidence = Evidence(_MEMORY * past.total, _MEMORY**2 * past.energy, past.lag) + evidence
         if self._evidence.score > PRESENT_SCORE:
             self.delay = self._evidence.delay(carrier.fft_size)
+
+    def update(self, samples: NDArray[Any], carrier: Carrier, sighting: Sighting, stated: bool) -> None:
+        """Learn everything from one slot's levelled samples (sample, antenna)."""
+        self._carrier = carrier
+        self.follow(sighting)
         symbols = downlink_symbols(sighting, stated)
         advance, self.prefixes = read_prefixes(
             samples, carrier, sighting.pdsch.slot, symbols, self.delay, self.cfo_hz
@@ -106,9 +114,10 @@ class Tracker:
             self.advance = advance
         if self._measures:
             self._measure(samples, sighting)
+        self.unmeasured = 0
 
     def _measure(self, samples: NDArray[Any], sighting: Sighting) -> None:
-        reading = Reading(self._reading.hz, self._reading.variance + _DRIFT_HZ**2)
+        reading = Reading(self._reading.hz, self._reading.variance + self.unmeasured * _DRIFT_HZ**2)
         if coarse := self.prefixes:
             reading = reading.merge(coarse) if reading.agrees(coarse) else coarse
         fine = dmrs_offset(samples, self._carrier, sighting, self.advance, reading.hz)

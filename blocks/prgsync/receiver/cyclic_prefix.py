@@ -2,9 +2,10 @@
 
 A prefix repeats its symbol's end N samples later. Where every path repeats, y[n + N] y[n]* is most
 coherent, which marks the windows free of interference. Its phase is 2 pi N cfo / fs, which gives the
-offset modulo one subcarrier. All functions take levelled samples (sample, antenna).
+offset modulo one subcarrier. The functions take levelled samples (sample, antenna).
 """
 
+import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ import scipy.fft
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from prgsync.core import kernels
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.waveform import Carrier, turns
 from prgsync.receiver.pilot_pairs import TINY, squared
@@ -26,6 +28,7 @@ LEAD = (0.1, 0.6)
 _OFDM_SCORE = 14.0  # White noise reaches this at one of a slot's timings about once in 5,000 slots.
 _SLIP_SCORE = 18.0  # The same for one of a slot's symbols and lags, with a margin for echoes.
 _SLIP_FLOOR = 0.005  # A prefix that repeats but for this share of its power cannot repeat better.
+_ALIKE_SIGMAS = 5.0  # Of white noise; a prefix's samples are a little correlated.
 _ECHO_SHARE = 0.1  # The share of a prefix's power that echoes and fading may keep from repeating.
 
 
@@ -39,13 +42,14 @@ class Reading:
     @classmethod
     def of(cls, parts: NDArray[Any], power: float, count: float, lag_s: float) -> "Reading | None":
         """The offset from `count` products over a lag, summed in independent `parts`; None for mere noise."""
-        total = parts.sum()
+        total = complex(parts.sum())
         unexplained = max(1 - abs(total / power) ** 2, 1e-9) if total else 1.0
         if unexplained ** (count - 1) > _FALSE_READINGS:
             return None
         # White noise gives the first; the scatter also shows interference and correlated samples.
-        variance = max(unexplained / (1 - unexplained) / (2 * count), np.sum((parts / total).imag ** 2))
-        return cls(float(np.angle(total)) / (2 * np.pi * lag_s), float(variance) / (2 * np.pi * lag_s) ** 2)
+        across = (parts / total).imag
+        variance = max(unexplained / (1 - unexplained) / (2 * count), across @ across)
+        return cls(cmath.phase(total) / (2 * np.pi * lag_s), float(variance) / (2 * np.pi * lag_s) ** 2)
 
     def agrees(self, other: "Reading") -> bool:
         """Whether both can be readings of the same offset."""
@@ -61,14 +65,6 @@ class Reading:
         return Reading(self.hz + period_hz * round((hz - self.hz) / period_hz), self.variance)
 
 
-def _repeats(samples: NDArray[Any], places: NDArray[np.int64], lag: int) -> tuple[Any, Any]:
-    """y[n + lag] y[n]* at `places` (symbol, n), and the power there, as means over the antennas."""
-    early, late = (samples.take(places + shift, axis=0, mode="clip").astype(complex) for shift in (0, lag))
-    power = sum(np.einsum("sna,sna->sn", x.view(float), x.view(float)) for x in (early, late))
-    antennas = samples.shape[1]
-    return np.einsum("sna,sna->sn", late, early.conj()) / antennas, power / (2 * antennas)
-
-
 def read_prefixes(
     samples: NDArray[Any], carrier: Carrier, slot: int, symbols: Sequence[int], delay: float, near_hz: float
 ) -> tuple[int, Reading | None]:
@@ -80,8 +76,10 @@ def read_prefixes(
     advances = np.arange(*(round(share * prefix - delay) for share in LEAD))
     bodies = carrier.bodies(slot)[list(symbols), None]
     middles = bodies + np.arange(2 * prefix, size - 2 * prefix, max(1, size // 256))
-    products, power = _repeats(samples, bodies - advances, size)
-    steady, usual = (part.mean(axis=1, keepdims=True) for part in _repeats(samples, middles, size))
+    products, power = kernels.lagged_products(samples, bodies - advances, size)
+    steady, usual = (
+        part.mean(axis=1, keepdims=True) for part in kernels.lagged_products(samples, middles, size)
+    )
     # Symbols far louder than the others, such as the uplink's, must not decide.
     gains = limiter(usual[:, 0])[:, None]
     products, power, steady = gains * products, (gains * power).mean(axis=0), gains * steady
@@ -104,21 +102,49 @@ def limiter(sizes: NDArray[Any], times: float = 4.0) -> NDArray[np.float64]:
     return np.minimum(1, limit / np.maximum(sizes, TINY))
 
 
-def wholeness(
-    samples: NDArray[Any], carrier: Carrier, slot: int, delay: float, cfo_hz: float
-) -> NDArray[Any]:
-    """For each symbol, the log of the odds that its prefix repeats, as in a symbol that is in place: (14,).
+class Prefixes:
+    """How well each prefix of a slot repeats, from samples at any level. `delay` is the mean one in samples.
 
-    It is near 0 for a symbol that is empty or lost in noise.
+    Attributes:
+        power: their mean energy.
     """
-    advances = np.arange(*(round(share * carrier.prefix - delay) for share in LEAD))
-    products, power = _repeats(samples, carrier.bodies(slot)[:, None] - advances, carrier.fft_size)
-    power = power.mean(axis=1) + TINY
-    misfit = np.maximum(0, power - (products.mean(axis=1) * turns(-cfo_hz / carrier.scs_hz)).real)
-    count = len(advances) * samples.shape[1]
-    # The best symbols show the noise, though too low by about their own scatter.
-    expected = np.minimum(power, np.sort(misfit)[1] * (1 + 1.5 / count**0.5) + _ECHO_SHARE * power)
-    return count * (np.log(power / expected) - misfit * (1 / expected - 1 / power))
+
+    def __init__(self, samples: NDArray[Any], carrier: Carrier, slot: int, delay: float) -> None:
+        advances = np.arange(*(round(share * carrier.prefix - delay) for share in LEAD))
+        places = carrier.bodies(slot)[:, None] - advances
+        products, powers = (
+            part.sum(axis=1) for part in kernels.lagged_products(samples, places, carrier.fft_size)
+        )
+        self.power = float(powers.sum()) / places.size
+        unit = len(advances) * self.power or 1.0
+        self._products, self._powers = products / unit, powers / unit + TINY
+        self._count, self._scs_hz = len(advances) * samples.shape[1], carrier.scs_hz
+
+    def _misfits(self, cfo_hz: float) -> NDArray[Any]:
+        """The power in each that does not repeat."""
+        return np.maximum(0, self._powers - (self._products * turns(-cfo_hz / self._scs_hz)).real)
+
+    def wholeness(self, cfo_hz: float) -> NDArray[Any]:
+        """For each symbol, the log of the odds that its prefix repeats, as in a symbol that is in place: (14,).
+
+        It is near 0 for a symbol that is empty or lost in noise.
+        """
+        power, misfit, count = self._powers, self._misfits(cfo_hz), self._count
+        # The best symbols show the noise, though too low by about their own scatter.
+        expected = np.minimum(power, np.sort(misfit)[1] * (1 + 1.5 / count**0.5) + _ECHO_SHARE * power)
+        return count * (np.log(power / expected) - misfit * (1 / expected - 1 / power))
+
+    def offset(self) -> Reading | None:
+        """The carrier offset modulo one subcarrier, or None if they do not repeat."""
+        return Reading.of(self._products, SYMBOLS, SYMBOLS * self._count, 1 / self._scs_hz)
+
+    def are_intact(self, usual: Reading) -> bool:
+        """Whether all repeat alike and with the `usual` offset, so clearly that a slip would show."""
+        misfits, offset = self._misfits(usual.hz), self.offset()
+        noise = float(np.sort(misfits)[SYMBOLS // 2])
+        chance = _ALIKE_SIGMAS * noise / self._count**0.5
+        alike = 2 * chance < 1 - noise and (misfits - _SLIP_FLOOR * self._powers).max() < noise + chance
+        return bool(alike and offset and offset.near(usual.hz, self._scs_hz).agrees(usual))
 
 
 def slipped(samples: NDArray[Any], carrier: Carrier, slot: int, delay: float) -> int:

@@ -11,6 +11,7 @@ Precoders, cover codes and any phase common to a symbol cancel. A delay of d sam
 Each RB of each symbol and antenna is first brought to unit power, so that nothing loud drowns the rest.
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.nr.dmrs import allocated_subcarriers, c_init, cdm_group, gold
+from prgsync.core import kernels
+from prgsync.nr.dmrs import allocated_subcarriers, c_init, cdm_group, gold, group_subcarriers
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.waveform import Carrier, demodulate
@@ -30,6 +32,7 @@ _SEED_BITS = 31
 _MOST_SYMBOLS = 4  # An allocation has at most four DM-RS symbols.
 _CHANCE_SCORE = 20.0  # None of a radio frame's sequences reaches this on one symbol by chance.
 _SYMBOLS_DIFFER = 4.0  # Noise parts two symbols' amplitudes by this with a probability of exp(-8).
+_PAIR_WINDOWS = 16  # The core sums this many symbols side by side.
 _GROUP_SETS = {1: ((0,), (1,), (0, 1)), 2: ((0,), (1,), (2,), (0, 1), (0, 1, 2))}
 
 
@@ -53,7 +56,7 @@ class Evidence:
 
     def delay(self, fft_size: int) -> float:
         """The channel's mean delay in samples, modulo N / lag."""
-        return -float(np.angle(self.total)) / (2 * np.pi) * fft_size / self.lag
+        return -cmath.phase(self.total) / (2 * np.pi) * fft_size / self.lag
 
     def along(self, other: "Evidence") -> float:
         """The root of the score, counting only the part that has the delay of `other`."""
@@ -117,6 +120,7 @@ class Pattern:
         """(window, RB, cell) from `pair_products`. CDM groups share a sequence, and so a term."""
         return sum(products[:, self.cells[group]] for group in groups) * self.paired
 
+    @cached_property
     def rival(self) -> "Pattern":
         """The pattern of the other n_scid."""
         return _pattern(self.pdsch.replace(n_scid=1 - self.pdsch.n_scid), self.reference_rb)
@@ -202,7 +206,7 @@ class Sighting:
     @property
     def coherence(self) -> float:
         """Near 1 for a clean DM-RS, and lower with noise or a long delay spread."""
-        terms = int(self.pattern.paired[self.rb].sum()) * len(self.symbols)
+        terms = np.count_nonzero(self.pattern.paired[self.rb]) * len(self.symbols)
         return math.sqrt(min(1.0, self.evidence.score / max(terms, 1)))
 
     @property
@@ -227,19 +231,18 @@ class Sighting:
     def score_at(self, samples: NDArray[Any], carrier: Carrier, cfo_hz: float, late: int) -> float:
         """The norm of its symbols' scores, with every FFT window `late` samples later."""
         cells = demodulate(samples, carrier, self.pdsch, carrier.prefix // 2 - late, cfo_hz, self.symbols)
-        terms = self._terms(pair_products(unit_blocks(cells), self.pattern.lag))
-        return math.hypot(*(part.score for part in self._each(terms, self.symbols)))
+        return math.hypot(*(part.score for part in self._each(cells, self.symbols)))
 
-    def _terms(self, products: NDArray[Any]) -> NDArray[Any]:
-        return self.pattern.terms(products, self.groups)[:, self.rb]
-
-    def _each(self, terms: NDArray[Any], symbols: Sequence[int]) -> list[Evidence]:
-        rows = SYMBOLS * self.pdsch.slot + np.array(symbols)
-        totals = (terms * self.pattern.descramblers[rows, self.rb]).sum(axis=(1, 2))
-        energies = squared(terms).sum(axis=(1, 2))
-        return [
-            Evidence(complex(c), float(e), self.pattern.lag) for c, e in zip(totals, energies, strict=True)
-        ]
+    def _each(self, cells: NDArray[Any], symbols: tuple[int, ...]) -> list[Evidence]:
+        """The evidence on its RBs in each of some symbols, from their cells (symbol, subcarrier, antenna)."""
+        count, whole = len(symbols), self.rb == slice(0, self.pdsch.n_rb)
+        parts = _PAIR_WINDOWS // count if whole else 1
+        tables = _tables((self.pattern,), (self.groups,), self.pdsch.slot, symbols, parts)
+        sums, powers = (
+            (running[0, -1] if whole else running[0, self.rb.stop] - running[0, self.rb.start]).tolist()
+            for running in kernels.pair_sums(cells.astype(np.complex64, copy=False), *tables)
+        )
+        return [Evidence(sum(sums[n::count]), sum(powers[n::count]), self.pattern.lag) for n in range(count)]
 
 
 def squared(values: NDArray[Any]) -> NDArray[Any]:
@@ -251,10 +254,13 @@ def levelled(samples: NDArray[Any]) -> NDArray[np.complex64]:
     """Samples (sample, antenna) at unit power on each live antenna, so that none drowns the others."""
     parts = np.ascontiguousarray(samples).view(samples.real.dtype)
     peak = max(parts.max(), -parts.min(), np.finfo(parts.dtype).tiny)
-    parts = (parts / peak).astype(np.float32, copy=False)
-    power = np.einsum("na,na->a", parts, parts).reshape(-1, 2).sum(axis=1) / len(parts)
-    parts /= np.sqrt(np.maximum(power, 1e-30)).repeat(2)
-    return parts.view(np.complex64)
+    # NumPy is slow along an axis as short as the antennas', so each row holds several samples.
+    rows = (
+        (parts / peak).astype(np.float32, copy=False).reshape(-1, math.gcd(len(parts), 64) * parts.shape[1])
+    )
+    power = np.einsum("na,na->a", rows, rows).reshape(-1, samples.shape[1], 2).sum(axis=(0, 2)) / len(parts)
+    rows *= np.resize(np.maximum(power, 1e-30).repeat(2) ** -0.5, rows.shape[1])
+    return rows.view(np.complex64).reshape(samples.shape)
 
 
 def unit_blocks(cells: NDArray[Any]) -> NDArray[Any]:
@@ -278,61 +284,86 @@ def bands(count: int, narrowest: int) -> NDArray[np.int64]:
         starts = [*range(0, count - width, max(1, width // 2)), count - width]
         runs |= {(start, start + width) for start in starts}
         width *= 2
-    return np.array(sorted(runs)).T
+    return np.array(sorted(runs)).T.copy()
+
+
+@lru_cache(maxsize=96)
+def _tables(
+    patterns: tuple[Pattern, ...],
+    sets: tuple[tuple[int, ...], ...],
+    slot: int,
+    symbols: tuple[int, ...],
+    parts: int = 1,
+) -> tuple[Any, ...]:
+    """The arguments of `kernels.pair_sums` after the cells, for patterns of one type, and a band in `parts`."""
+    tones, (n_rb, size) = group_subcarriers(patterns[0].pdsch.dmrs_type), patterns[0].paired.shape
+    length = -(-n_rb // parts)
+    table = np.zeros((len(patterns), length, size, _PAIR_WINDOWS), np.complex64)
+    for own, pattern in zip(table, patterns, strict=True):
+        values = pattern.descramblers[SYMBOLS * slot + np.array(symbols)].transpose(1, 2, 0)
+        for n, first in enumerate(range(0, n_rb, length)):
+            own[: n_rb - first, :, n * len(symbols) : (n + 1) * len(symbols)] = values[first : first + length]
+    members = np.array([[group in groups for group in range(len(tones))] for groups in sets])
+    return np.ascontiguousarray(tones), patterns[0].lag, members, table
 
 
 def examine(
     samples: NDArray[Any], carrier: Carrier, target: Target, slot: int, cfo_hz: float = 0.0
 ) -> Sighting:
     """The DM-RS of the slot with number `slot`, with which the levelled `samples` (sample, antenna) begin."""
+    cells = demodulate(samples, carrier, target.in_slot(slot), carrier.prefix // 2, cfo_hz, target.symbols)
+    return sight(cells, target, slot)
+
+
+def sight(cells: NDArray[Any], target: Target, slot: int) -> Sighting:
+    """The same from the cells (symbol, subcarrier, antenna) of `target.symbols`."""
     pdsch, symbols = target.in_slot(slot), tuple(target.symbols)
-    cells = unit_blocks(demodulate(samples, carrier, pdsch, carrier.prefix // 2, cfo_hz, symbols))
-    products = {lag: pair_products(cells, lag) for lag in {pattern.lag for pattern in target.patterns}}
     if target.stated:
         pattern = target.patterns[0]
         found = Sighting(pdsch, pattern, target.group_sets(pattern)[0], slice(0, pdsch.n_rb), symbols, ())
+        each = found._each(cells, symbols)
     else:
-        found = _likeliest(products, target, pdsch)
-    terms = found._terms(products[found.pattern.lag][[symbols.index(symbol) for symbol in found.expected]])
-    each = found._each(terms, found.expected)
-    sizes = np.array([part.total / math.sqrt(part.energy + TINY) for part in each])
-    best = int(abs(sizes).argmax())
-    if _is_foreign(terms[best], found, each[best]):
+        found, each = _likeliest(cells.astype(np.complex64, copy=False), target, pdsch)
+    sizes = [part.total / math.sqrt(part.energy + TINY) for part in each]
+    best = max(range(len(sizes)), key=lambda n: abs(sizes[n]))
+    if _is_foreign(cells[symbols.index(found.expected[best])], found, each[best]):
         return replace(found, symbols=found.expected, evidence=Evidence(lag=found.pattern.lag))
-    agree = np.flatnonzero(abs(sizes - sizes[best]) <= max(_SYMBOLS_DIFFER, abs(sizes[best]) / 3))
+    reach = max(_SYMBOLS_DIFFER, abs(sizes[best]) / 3)
+    agree = [n for n, size in enumerate(sizes) if n == best or abs(size - sizes[best]) <= reach]
     evidence = sum((each[n] for n in agree), Evidence(lag=found.pattern.lag))
     return replace(found, symbols=tuple(found.expected[n] for n in agree), evidence=evidence)
 
 
-def _is_foreign(terms: NDArray[Any], found: Sighting, own: Evidence) -> bool:
+def _is_foreign(cells: NDArray[Any], found: Sighting, own: Evidence) -> bool:
     """Whether a symbol holds another of the cell's sequences. They are partly correlated with each other."""
-    most = float(found.pattern.paired[found.rb].sum())
+    most = np.count_nonzero(found.pattern.paired[found.rb])
     if most < 2 * own.score + _CHANCE_SCORE:
         return False
+    products = pair_products(unit_blocks(cells[None]), found.pattern.lag)
+    terms = found.pattern.terms(products, found.groups)[0, found.rb]
     sums = [
         pattern.descramblers[:, found.rb].reshape(-1, terms.size) @ terms.ravel()
-        for pattern in (found.pattern, found.pattern.rival())
+        for pattern in (found.pattern, found.pattern.rival)
     ]
     return bool(squared(np.array(sums)).max() > (2 * own.score + _CHANCE_SCORE) * own.energy)
 
 
-def _likeliest(products: dict[int, NDArray[Any]], target: Target, pdsch: Pdsch) -> Sighting:
-    """The pattern, CDM groups, RBs and symbols with the highest score."""
-    kinds = [(pattern, groups) for pattern in target.patterns for groups in target.group_sets(pattern)]
-    rows = np.s_[SYMBOLS * pdsch.slot : SYMBOLS * (pdsch.slot + 1)]
-    totals = np.zeros((pdsch.n_rb + 1, len(kinds), SYMBOLS), complex)
-    energies = np.zeros(totals.shape)
-    for n, (pattern, groups) in enumerate(kinds):
-        terms = pattern.terms(products[pattern.lag], groups)
-        totals[1:, n] = np.einsum("srk,srk->rs", terms, pattern.descramblers[rows])
-        energies[1:, n] = np.einsum("srk,srk->rs", terms, terms.conj()).real
-    totals, energies = totals.cumsum(axis=0), energies.cumsum(axis=0)
-
-    starts, stops = bands(pdsch.n_rb, 2)
-    sums, powers = totals[stops] - totals[starts], energies[stops] - energies[starts] + 1e-9
-    merits = np.maximum(squared(sums) / powers - math.log(SYMBOLS), 0).sum(axis=2)
-    band, kind = np.unravel_index(merits.argmax(), merits.shape)
-    sums, powers = sums[band, kind], powers[band, kind]
+def _likeliest(cells: NDArray[Any], target: Target, pdsch: Pdsch) -> tuple[Sighting, list[Evidence]]:
+    """The pattern, CDM groups, RBs and symbols with the highest score, and each symbol's evidence."""
+    runs, kinds, choices = bands(pdsch.n_rb, 2), 0, []
+    for dmrs_type, sets in _GROUP_SETS.items():
+        patterns = tuple(pattern for pattern in target.patterns if pattern.pdsch.dmrs_type == dmrs_type)
+        totals, energies = kernels.pair_sums(
+            cells, *_tables(patterns, sets, pdsch.slot, tuple(target.symbols))
+        )
+        merits = kernels.band_merits(totals, energies, runs, math.log(SYMBOLS))
+        kind, band = divmod(int(merits.argmax()), merits.shape[1])
+        which = patterns[kind // len(sets)], sets[kind % len(sets)]
+        choices.append((merits[kind, band], which, runs[:, band].tolist(), totals[kind], energies[kind]))
+        kinds += len(merits)
+    _, which, (start, stop), totals, energies = max(choices, key=lambda choice: choice[0])
+    totals, energies = totals[:, :SYMBOLS].astype(complex), energies[:, :SYMBOLS].astype(float)
+    sums, powers = totals[stop] - totals[start], energies[stop] - energies[start] + 1e-9
 
     sizes = sums / np.sqrt(powers)
     order = np.argsort(-(sizes * sizes[abs(sizes).argmax()].conj()).real)[:_MOST_SYMBOLS]
@@ -340,8 +371,7 @@ def _likeliest(products: dict[int, NDArray[Any]], target: Target, pdsch: Pdsch) 
     count = 1 + int((squared(sums[order].cumsum()) / powers[order].cumsum() - penalties).argmax())
     symbols = np.sort(order[:count])
 
-    total, energy = totals[:, kind, symbols].sum(axis=1), energies[:, kind, symbols].sum(axis=1)
-    stop = int(stops[band])
+    total, energy = totals[:, symbols].sum(axis=1), energies[:, symbols].sum(axis=1)
     start = int((squared(total[stop] - total[:stop]) / (energy[stop] - energy[:stop] + 1e-9)).argmax())
     later = np.s_[start + 1 :]
     stop = (
@@ -349,5 +379,7 @@ def _likeliest(products: dict[int, NDArray[Any]], target: Target, pdsch: Pdsch) 
         + 1
         + int((squared(total[later] - total[start]) / (energy[later] - energy[start] + 1e-9)).argmax())
     )
-    penalty = math.log(len(kinds) * len(starts)) + float(penalties[count - 1])
-    return Sighting(pdsch, *kinds[kind], slice(start, stop), tuple(symbols.tolist()), (), penalty=penalty)
+    penalty = math.log(kinds * runs.shape[1]) + float(penalties[count - 1])
+    found = Sighting(pdsch, *which, slice(start, stop), tuple(symbols.tolist()), (), penalty=penalty)
+    each = ((part[stop] - part[start])[symbols].tolist() for part in (totals, energies))
+    return found, [Evidence(c, e, found.pattern.lag) for c, e in zip(*each, strict=True)]

@@ -1,6 +1,7 @@
 """The samples that a receiver still holds, read at the input's rate or at another one."""
 
 import math
+from collections import deque
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
@@ -32,7 +33,7 @@ class SampleBuffer:
     def restart(self, position: int) -> None:
         """Forget everything, and go on at the input's `position`."""
         self._oldest = self.received = position
-        self._chunks: list[NDArray[Any]] = []
+        self._chunks: deque[NDArray[Any]] = deque()
 
     def from_input(self, position: int) -> int:
         """The position of an input sample."""
@@ -57,22 +58,28 @@ class SampleBuffer:
         self._chunks.append(samples)
         self.received += len(samples)
 
-    def _joined(self) -> NDArray[Any]:
-        if len(self._chunks) > 1:
-            self._chunks = [np.concatenate(self._chunks)]
-        return self._chunks[0]
-
     def read(self, start: int, length: int) -> NDArray[Any]:
-        """`length` samples (sample, antenna), with zeros for any that are not held."""
+        """`length` samples (sample, antenna), with zeros for any that are not held. One chunk is not copied."""
+        parts, stop = [self._chunks[-1][:0]], self.received
+        for chunk in reversed(self._chunks):
+            if stop <= start:
+                break
+            stop -= len(chunk)
+            if stop < start + length:
+                parts.append(chunk[max(0, start - stop) : start + length - stop])
+        held = parts[1] if len(parts) == 2 else np.concatenate(parts[::-1])
         before = min(length, max(0, self._oldest - start))
-        held = self._joined()[max(0, start - self._oldest) :][: length - before]
         return held if len(held) == length else np.pad(held, ((before, length - before - len(held)), (0, 0)))
 
     def drop(self, position: int) -> None:
         """Forget the samples before `position`."""
         position = min(self.to_input(position - self.lag), self.received)
-        if position > self._oldest:
-            self._chunks, self._oldest = [self._joined()[position - self._oldest :]], position
+        while position > self._oldest:
+            oldest = self._chunks.popleft()
+            count = min(len(oldest), position - self._oldest)
+            if count < len(oldest) or not self._chunks:
+                self._chunks.appendleft(oldest[count:])
+            self._oldest += count
 
 
 class ResamplingBuffer(SampleBuffer):

@@ -2,6 +2,9 @@
 
 A slot is given out once its DM-RS, or that of a later one, has confirmed the timing. Slots without one are
 idle, or the uplink's, or the timing has jumped; a search of their samples tells which.
+
+Once a stream has settled, a slot is transformed only once. If its DM-RS and prefixes are as usual, that is
+all; any other slot gets every check.
 """
 
 import copy
@@ -9,14 +12,16 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
-from prgsync.nr.waveform import Carrier, demodulate, turns
+from prgsync.nr.waveform import Carrier, demodulate
 from prgsync.receiver.carrier_offset import PRESENT_SCORE, Tracker
-from prgsync.receiver.cyclic_prefix import Reading, slipped, wholeness
-from prgsync.receiver.pilot_pairs import Sighting, Target, examine, levelled
+from prgsync.receiver.cyclic_prefix import Prefixes, Reading, slipped, symbol_trains
+from prgsync.receiver.pause_watch import PauseWatch
+from prgsync.receiver.pilot_pairs import Sighting, Target, examine, levelled, sight
 from prgsync.receiver.sample_buffer import SampleBuffer
 from prgsync.receiver.slot_timing import LOCK_SCORE, Lock, find_slot, pooled
 from prgsync.receiver.stream_log import StreamLog
@@ -32,6 +37,10 @@ _BROKEN_ODDS = -8.0  # The log of the odds below which a symbol counts as out of
 _WHOLE_ODDS = 3.0  # and above which it counts as in place.
 _ALIAS_SCORE = 100.0  # An alias keeps up to 87 % of the correlation; this tells them apart by 4 sigma.
 _RETUNED = 0.15  # A step of this many subcarriers in the offset may hide whole ones.
+_SETTLED = 8  # Slots that must have passed every check since the last search; the tracker remembers five.
+_REMEASURE = 32  # From then on, the window and the offset are measured on one slot in so many.
+_UNMISSABLE = 4 * LOCK_SCORE  # A search that has met this much of the usual score cannot have missed it.
+_POWERS = 1e-14, 1e24  # Between these, samples need no levelling for single precision.
 
 
 @dataclass(frozen=True)
@@ -95,6 +104,7 @@ class Receiver:
         self._held: list[_Held] = []
         self._out: list[Slot] = []
         self._log = StreamLog(buffer, target.stated)
+        self._checked, self._pause = 0, PauseWatch()
 
     def push(self, samples: NDArray[Any], position: int | None = None) -> list[Slot]:
         """The slots that complex `samples` (sample, antenna) complete. `position` is that of the first."""
@@ -145,7 +155,7 @@ class Receiver:
             self._log.declared(self._buffer.received, position)
         self._buffer.restart(position)
         first = self._seen = self._done = self._buffer.first
-        self._span, self._run = 2, 0
+        self._span, self._run, self._checked = 2, 0, 0
         if self._fresh and self._start is None:
             self._origin = first
         if self._timed:
@@ -221,34 +231,84 @@ class Receiver:
     def _adopt(self, lock: Lock) -> bool:
         """Take what a search has found besides the timing, and say whether the offset was far off."""
         self._target, self._usual, self._locked = lock.target, lock.score, True
-        self._run, self._excess = 0, 0.0
+        self._run, self._excess, self._checked = 0, 0.0, 0
         if far := self._tracker.retune(lock.cfo_hz):
             self._log.far_offset(lock.cfo_hz, self.carrier.scs_hz)
         return far
 
     def _take(self) -> None:
         """Demodulate the next slot, and give it out, hold it or drop it."""
+        samples = self._buffer.read(self._place, self.carrier.length(self._index))
+        before = copy.copy(self._tracker)
+        self._tracker.move_to(self._place)
+        settled = self._checked >= _SETTLED and not self._frequency.open and not self._excess
+        if not (settled and self._take_usual(samples, before)):
+            self._take_checked(samples, before)
+
+    def _take_usual(self, samples: NDArray[Any], before: Tracker) -> bool:
+        """Take a slot that is idle, or whose timing and offset are plainly the usual ones. Say if it was."""
+        carrier, tracker, target = self.carrier, self._tracker, self._target
+        prefixes = Prefixes(samples, carrier, self._index, tracker.delay)
+        intact = tracker.prefixes is not None and prefixes.are_intact(tracker.prefixes)
+        grid = self._cells(samples)
+        sighting = sight(grid[list(target.symbols)] if target.stated else grid, target, self._index)
+        if plain := self._is_plain(sighting):
+            on_time = tracker.expects(sighting.evidence.delay(carrier.fft_size), sighting)
+            if not (intact and on_time) or slipped_between(grid, carrier, sighting):
+                return False
+            if tracker.unmeasured + 1 < _REMEASURE:
+                tracker.follow(sighting)
+            else:
+                tracker.update(levelled(samples), carrier, sighting, target.stated)
+                grid = self._cells(samples)
+        elif target.stated and not self._lacks(sighting):
+            return False
+        self._hold(grid, sighting, prefixes, before, plain)
+        return True
+
+    def _take_checked(self, samples: NDArray[Any], before: Tracker) -> None:
         carrier, tracker, place = self.carrier, self._tracker, self._place
-        samples = self._buffer.read(place, carrier.length(self._index))
-        level, before = levelled(samples), copy.copy(tracker)
+        level = levelled(samples)
         sighting = examine(level, carrier, self._target, self._index, tracker.cfo_hz)
-        plain = sighting.surprise >= (PRESENT_SCORE if self._target.stated else PRESENT_SCORE / 2)
+        plain = self._is_plain(sighting)
         placed = plain and self._in_place(level, sighting)
-        tracker.move_to(place)
         if placed or (not plain and self._target.stated and not self._lacks(sighting)):
             tracker.update(level, carrier, sighting, self._target.stated)
         retuned = tracker.prefixes and abs(tracker.cfo_hz - before.cfo_hz) > _RETUNED * carrier.scs_hz
-        slip = self._inspect(level, sighting) if placed and self._locked else 0
-        held = _Held(self._slot(samples, sighting), place, self._index, sighting, before)
-        self._place, self._index = place + len(samples), self._index + 1
-        if slip:
+        if slip := self._inspect(level, sighting) if placed and self._locked else 0:
+            self._place, self._index = place + len(samples), self._index + 1
             self._slip(slip, place)
             return
-        self._held.append(held)
+        if placed:
+            moderate = _POWERS[0] < np.vdot(samples, samples).real / samples.size < _POWERS[1]
+            self._checked = self._checked + 1 if self._locked and moderate else 0
+        prefixes = Prefixes(level, carrier, self._index, tracker.delay)
+        self._hold(self._cells(samples), sighting, prefixes, before, placed, bool(retuned))
+
+    def _hold(
+        self,
+        grid: NDArray[Any],
+        sighting: Sighting,
+        prefixes: Prefixes,
+        before: Tracker,
+        placed: bool,
+        retuned: bool = False,
+    ) -> None:
+        """Add the next slot to those held, and confirm them or wait. `placed` says that its DM-RS is on time."""
+        self._held.append(_Held(self._slot(grid, sighting), self._place, self._index, sighting, before))
+        self._place, self._index = self._place + self.carrier.length(self._index), self._index + 1
+        if plain := self._is_plain(sighting):
+            self._pause.interrupt()
+        else:
+            self._pause.note(grid)
         if self._locked and not retuned and (placed or (not plain and self._adds_up())):
-            self._confirm(level)
+            self._confirm(prefixes)
         else:
             self._wait(urgent=plain)
+
+    def _is_plain(self, sighting: Sighting) -> bool:
+        """Whether one slot alone shows the DM-RS."""
+        return sighting.surprise >= (PRESENT_SCORE if self._target.stated else PRESENT_SCORE / 2)
 
     def _slip(self, late: int, place: int) -> None:
         """Go on after a slot that is dropped, since it has `late` samples too many."""
@@ -257,13 +317,17 @@ class Receiver:
             self._place, self._pinned = self._place + late, False
             self._tracker.forget_delay()
             self._log.jump(late, place, *self._next)
-        self._seen, self._run, self._after_jump = self._place, 0, False
+        self._seen, self._run, self._after_jump, self._checked = self._place, 0, False, 0
 
-    def _slot(self, samples: NDArray[Any], sighting: Sighting) -> Slot:
+    def _cells(self, samples: NDArray[Any]) -> NDArray[Any]:
+        """Those of the next slot, as the tracker says to read them."""
+        tracker, pdsch = self._tracker, self._target.in_slot(self._index)
+        return demodulate(
+            samples, self.carrier, pdsch, tracker.advance, tracker.cfo_hz, cycles=tracker.cycles
+        )
+
+    def _slot(self, grid: NDArray[Any], sighting: Sighting) -> Slot:
         tracker = self._tracker
-        grid = demodulate(samples, self.carrier, sighting.pdsch, tracker.advance, tracker.cfo_hz)
-        if tracker.cycles:
-            grid *= complex(turns(-tracker.cycles))
         report = {
             "slot_index": self._index,
             "dmrs_score": max(0.0, sighting.surprise),
@@ -288,7 +352,7 @@ class Receiver:
     def _inspect(self, level: NDArray[Any], sighting: Sighting) -> int:
         """Check `carrier_hz` on a slot with a plain DM-RS, and return the samples that slipped within it."""
         carrier, tracker, check = self.carrier, self._tracker, self._frequency
-        grid = demodulate(level, carrier, sighting.pdsch, tracker.advance, tracker.cfo_hz)
+        grid = self._cells(level)
         slip = slipped(level, carrier, self._index, tracker.delay) or slipped_between(grid, carrier, sighting)
         if not slip and check.open and tracker.prefixes:
             left = Reading(tracker.prefixes.hz - tracker.cfo_hz, tracker.prefixes.variance)
@@ -313,13 +377,13 @@ class Receiver:
         delay = evidence.delay(self.carrier.fft_size)
         return faint and surprise >= PRESENT_SCORE and self._tracker.expects(delay, sightings[-1])
 
-    def _confirm(self, level: NDArray[Any]) -> None:
+    def _confirm(self, prefixes: Prefixes) -> None:
         """Give out what is held, but for the newest slot if a jump may have cut it after its DM-RS."""
         carrier, tracker, newest = self.carrier, self._tracker, self._held[-1]
         sighting, stated = newest.sighting, self._target.stated
         self._seen = newest.place + int(carrier.bodies(newest.index)[sighting.symbols[-1]]) + carrier.fft_size
         self._run, self._usual = 0, self._usual + (sighting.evidence.score - self._usual) / 4
-        odds = wholeness(level, carrier, newest.index, tracker.delay, tracker.cfo_hz)
+        odds = prefixes.wholeness(tracker.cfo_hz)
         first, symbols = sighting.symbols[0], sighting.pdsch.symbols
         if self._after_jump and len(self._held) == 1:
             head = odds[symbols.start : first + 1].min()
@@ -349,7 +413,7 @@ class Receiver:
             if span < _CELL_RUN and not urgent:
                 return
             span = _CELL_RUN + 2
-        if self._review(self._place, span) or (self._frequency.doubtful and span < _LONGEST_RUN // 2):
+        if self._search_pause(span) or (self._frequency.doubtful and span < _LONGEST_RUN // 2):
             return
         if stated and self._start is not None:
             self._release(self._held)
@@ -363,6 +427,18 @@ class Receiver:
         patience = self._frame_slots * (1 if stated else round(100 * _CELL_SILENCE_S))
         if not self._usual and self._run % patience == 0:
             self._warn_absent()
+
+    def _search_pause(self, span: int) -> bool:
+        """`_review` of the latest slots, unless they are mere noise and no slot before them is in doubt."""
+        in_doubt = self._held and not self._held[0].confirmed and self._is_plain(self._held[0].sighting)
+        if self._locked and not in_doubt and self._pause.is_noise(min(span, self._run)):
+            return False
+        if self._review(self._place, span):
+            return True
+        length, sure = self.carrier.length(self._index - 1), self._usual * min(span, 2) > _UNMISSABLE
+        latest = self._buffer.read(self._place - length, length)
+        self._pause.searched(span, blank=sure and not symbol_trains(levelled(latest), self.carrier))
+        return False
 
     def _review(self, end: int, span: int) -> bool:
         """Search up to `span` slots before `end`, act on what is found, and say whether anything was."""

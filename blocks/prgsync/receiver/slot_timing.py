@@ -172,7 +172,7 @@ def _refined(trial: _Trial, usual_hz: float) -> _Trial | None:
         return None
     if trial.target.stated:
         # The other n_scid differs by the same pattern in every symbol, so its small correlation adds up too.
-        rival = replace(trial, target=Target(trial.target.patterns[0].rival().pdsch))
+        rival = replace(trial, target=Target(trial.target.patterns[0].rival.pdsch))
         if rival.surprise > 4 * trial.surprise:
             return None
     return trial

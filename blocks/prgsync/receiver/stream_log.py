@@ -31,9 +31,13 @@ class StreamLog:
     def _samples(self, late: int) -> int:
         return self._input(late) - self._input(0)
 
+    def _where(self, place: int, at: str = "at") -> str:
+        sample = self._input(place)
+        return f"{at} {sample}" if sample >= 0 else f"{-sample} samples before the stream"
+
     def found(self, slot: int, place: int) -> None:
         """The first timing is known."""
-        log.info("OFDM: found slot %d at sample %d", slot, self._input(place))
+        log.info("OFDM: found slot %d %s", slot, self._where(place, "at sample"))
 
     def searching(self, first: int) -> None:
         """It is still not."""
@@ -58,22 +62,22 @@ class StreamLog:
         """Slots begin `late` samples later than they did."""
         self._warn(
             "the slot timing jumped near sample %d, as if %d samples were %s; the slot there is dropped, and "
-            "slot %d starts at %d",
-            self._input(near),
+            "slot %d starts %s",
+            max(0, self._input(near)),
             abs(self._samples(late)),
             "lost" if late < 0 else "repeated",
             slot,
-            self._input(place),
+            self._where(place),
         )
 
     def wrong_start(self, late: int, slot: int, place: int) -> None:
         """They begin that much later than stated."""
         self._warn(
             "the DM-RS arrives %+d samples from where start_sample and the slot number put it, so the timing "
-            "jumped to it: slot %d starts at %d",
+            "jumped to it: slot %d starts %s",
             self._samples(late),
             slot,
-            self._input(place),
+            self._where(place),
         )
 
     def far_offset(self, cfo_hz: float, scs_hz: float) -> None:

@@ -18,7 +18,7 @@ from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.waveform import Carrier, turns
 from prgsync.receiver.carrier_offset import alike_symbols
 from prgsync.receiver.cyclic_prefix import Reading, limiter
-from prgsync.receiver.pilot_pairs import TINY, Sighting, squared
+from prgsync.receiver.pilot_pairs import TINY, Sighting, levelled, squared
 
 _RASTER_HZ = 5e3  # Every NR carrier frequency is a multiple of this.
 _HARMLESS = 0.012  # Turns per symbol that fading can cause, and that the estimator follows by itself.
@@ -34,6 +34,8 @@ _CLOCK_ERROR = 50e-6  # Radios' sample clocks differ by less.
 _DOUBT_ODDS, _DOUBT_SLOTS = 5.0, 8  # So many first slots may wait while another frequency leads by so much.
 _RESOLVED = 0.75  # A slip counts once it costs this much coherence; fading can feign a smaller one.
 _UNCHANGED = 0.93  # And undoing it must restore this share of the ceiling.
+_IN_PHASE = 0.85  # Safely above `_RESOLVED`, for a sample of the cells.
+_SAMPLED = np.random.default_rng(0).random(96)  # Places in a band. Even steps would hide some slips.
 _SLIP_SCORE = 25.0  # Noise reaches this at one of the lags less than once in 10^8 slots.
 
 
@@ -66,14 +68,28 @@ def _compare(grid: NDArray[Any], sighting: Sighting, pair: tuple[int, int]) -> _
     return _Comparison(products, max(1, int(np.count_nonzero(cells[0]))), float(ceilings.max()), same_gain)
 
 
+def _in_phase(grid: NDArray[Any], sighting: Sighting, pair: tuple[int, int]) -> bool:
+    """Whether a sample of two DM-RS symbols' cells has turned so evenly that no slip lies between them."""
+    cells = sighting.pattern.cells[sighting.groups[0], sighting.rb].ravel()
+    chosen, row = (_SAMPLED * len(cells)).astype(int), SYMBOLS * sighting.pdsch.slot
+    early, late = (
+        grid[symbol].take(cells[chosen], axis=0)
+        * sighting.pattern.sequences[row + symbol, sighting.rb].take(chosen).conj()[:, None]
+        for symbol in pair
+    )
+    products = np.einsum("ka,ka->k", late, early.conj(), dtype=complex)
+    return bool(abs(np.exp(1j * np.angle(products)) @ (products != 0)) > _IN_PHASE * len(products))
+
+
 def slipped_between(grid: NDArray[Any], carrier: Carrier, sighting: Sighting) -> int:
     """The samples, up to a prefix's length, by which the last DM-RS symbol is late against the first.
 
-    `grid` is the slot (14, subcarrier, antenna) at about unit power. 0 unless nothing else has changed.
+    `grid` is the slot (14, subcarrier, antenna). 0 unless nothing else has changed.
     """
     first, *later = alike_symbols(sighting.expected)
-    if not later:
+    if not later or _in_phase(grid, sighting, (first, later[-1])):
         return 0
+    grid = levelled(grid.reshape(-1, grid.shape[2])).reshape(grid.shape)
     products, count, ceiling, same_gain = _compare(grid, sighting, (first, later[-1]))
     lags = np.arange(-carrier.prefix, carrier.prefix + 1)
     coherence = abs(scipy.fft.ifft(products, carrier.fft_size, norm="forward"))[lags]
