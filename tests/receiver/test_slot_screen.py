@@ -51,6 +51,13 @@ def test_the_figures_are_those_of_the_survey(kind):
     assert seen.valley == pytest.approx(energy(valleys, (0, 2, 3)).max() / valleys[:, 0].size, 1e-3)
 
 
+def test_a_clear_slot_passes_unless_its_data_show_phase_noise():
+    cell = sent(0, BASE, snr_db=25)
+    turns = np.exp(0.05j * cell.rng.standard_normal(14).cumsum())
+    assert is_ordinary(cell.grid(), BASE, None)
+    assert not is_ordinary(cell.grid() * turns[:, None, None], BASE, None)
+
+
 def add(cell, where, size):
     cell.signal[where] += size * normal(cell.rng, *cell.signal[where].shape)
 

@@ -125,7 +125,7 @@ class Prefixes:
         return np.maximum(0, self._powers - (self._products * turns(-cfo_hz / self._scs_hz)).real)
 
     def wholeness(self, cfo_hz: float) -> NDArray[Any]:
-        """For each symbol, the log of the odds that its prefix repeats, as in a symbol that is in place: (14,).
+        """The log of the odds that each prefix repeats, as in a symbol that is in place: (14,).
 
         It is near 0 for a symbol that is empty or lost in noise.
         """

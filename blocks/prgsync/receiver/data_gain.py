@@ -56,6 +56,11 @@ def _equalized(survey: Survey, times: NDArray[Any], gains: NDArray[Any], symbols
     return layers[:, spread <= 1.5 * np.median(spread)]
 
 
+def _divided(points: NDArray[Any], factors: NDArray[Any]) -> NDArray[Any]:
+    """Each row over its factor, in the points' precision."""
+    return points * (1 / factors).astype(points.dtype)[:, None]
+
+
 def _decided(points: NDArray[Any], modulation: str) -> tuple[NDArray[Any], NDArray[Any]]:
     """The nearest points of a constellation, and each row's distance to them against a uniform cloud's."""
     count, step = levels(modulation)
@@ -76,6 +81,7 @@ def read_data(survey: Survey, times: NDArray[Any], gains: NDArray[Any]) -> tuple
         return logs, variances
     expected = np.interp(symbols, times, np.unwrap(np.angle(gains)))
     points = _equalized(survey, times, gains, symbols) * np.exp(-1j * expected)[:, None]
+    points = points.astype(np.complex64)
     rough, scatter = _fourth_power(points)
     fine, distance = _by_decisions(points, np.array(symbols), rough)
     locked, count = np.isfinite(distance), points.shape[1]
@@ -111,14 +117,14 @@ def _by_decisions(
     """Each row's log gain, and its mean squared distance to the constellation: inf where it fits none."""
     fine, distances = np.zeros(len(points), complex), np.full(len(points), np.inf)
     for modulation in list(BITS_PER_SYMBOL)[:4]:
-        starts = [_decided(points / np.exp(start)[:, None], modulation)[1] for start in (fine, rough)]
+        starts = [_decided(_divided(points, np.exp(start)), modulation)[1] for start in (fine, rough)]
         if np.sort(np.minimum(*starts))[1] > _PROMISING:
             continue
         start, left = np.where(starts[0] < starts[1], 0, rough), np.arange(len(points))
         for _ in range(_ATTEMPTS):
             factors = np.exp(start)
             for _ in range(_DECISIONS):
-                nearest, distance = _decided(points[left] / factors[:, None], modulation)
+                nearest, distance = _decided(_divided(points[left], factors), modulation)
                 factors = (
                     np.sum(points[left] * nearest.conj(), axis=1) / np.sum(abs(nearest) ** 2, axis=1) + TINY
                 )

@@ -25,7 +25,11 @@ _SAME_CHANNEL = 0.2  # Covariances of one channel are closer than this; those of
 def symbol_energies(survey: Survey) -> NDArray[Any]:
     """The mean energy of a cell on an antenna: (14, RB). Reserved cells are left out."""
     usual = survey.energies[:, :, survey.groups].mean(axis=(0, 2))
-    cells = np.minimum(energy(survey.blocks, 3) / survey.rx, _SPUR * np.maximum(usual, usual.mean())[:, None])
+    parts = np.ascontiguousarray(survey.blocks).view(survey.blocks.real.dtype)
+    cells = np.minimum(
+        np.einsum("tbkr,tbkr->tbk", parts, parts) / survey.rx,
+        _SPUR * np.maximum(usual, usual.mean())[:, None],
+    )
     if not survey.pdsch.reserved:
         return cells.mean(axis=2)
     counted = dmrs.data_mask(survey.pdsch).reshape(SYMBOLS, -1, RB_SUBCARRIERS)[:, survey.rb]

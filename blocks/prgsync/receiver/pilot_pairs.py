@@ -206,7 +206,7 @@ class Sighting:
     @property
     def coherence(self) -> float:
         """Near 1 for a clean DM-RS, and lower with noise or a long delay spread."""
-        terms = np.count_nonzero(self.pattern.paired[self.rb]) * len(self.symbols)
+        terms = int(np.count_nonzero(self.pattern.paired[self.rb])) * len(self.symbols)
         return math.sqrt(min(1.0, self.evidence.score / max(terms, 1)))
 
     @property
@@ -295,7 +295,7 @@ def _tables(
     symbols: tuple[int, ...],
     parts: int = 1,
 ) -> tuple[Any, ...]:
-    """The arguments of `kernels.pair_sums` after the cells, for patterns of one type, and a band in `parts`."""
+    """The arguments of `kernels.pair_sums` after the cells, for one DM-RS type and a band in `parts`."""
     tones, (n_rb, size) = group_subcarriers(patterns[0].pdsch.dmrs_type), patterns[0].paired.shape
     length = -(-n_rb // parts)
     table = np.zeros((len(patterns), length, size, _PAIR_WINDOWS), np.complex64)

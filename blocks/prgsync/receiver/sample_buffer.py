@@ -59,7 +59,7 @@ class SampleBuffer:
         self.received += len(samples)
 
     def read(self, start: int, length: int) -> NDArray[Any]:
-        """`length` samples (sample, antenna), with zeros for any that are not held. One chunk is not copied."""
+        """`length` samples (sample, antenna), with zeros for any that are not held."""
         parts, stop = [self._chunks[-1][:0]], self.received
         for chunk in reversed(self._chunks):
             if stop <= start:

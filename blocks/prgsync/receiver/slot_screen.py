@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver import allocation_check, bad_cells, common_gain, dmrs_ports, dmrs_power, dmrs_survey
-from prgsync.receiver.dmrs_survey import FALSE_ALARM, border_limit, chance_ratio
+from prgsync.receiver.dmrs_survey import FALSE_ALARM, Survey, border_limit, chance_ratio, levelled_blocks
 from prgsync.receiver.other_scrambling import flip_limit, flipped_pilots
 from prgsync.receiver.slot_repair import noise_floor, noise_limits
 
@@ -136,8 +137,8 @@ def is_ordinary(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None) -> bo
         and seen.roughest < bad_cells.STANDS_OUT
         and 0 < seen.flipped_change < limits.flipped_change
         and _allocation_fits(seen, limits)
-        and _gain_is_smooth(seen)
         and (noise_var is None or _noise_fits(seen, limits, noise_floor(noise_var, seen.power, pdsch.n_rb)))
+        and _gain_is_smooth(seen, grid, pdsch)
     )
 
 
@@ -159,12 +160,14 @@ def _allocation_fits(seen: Figures, limits: _Limits) -> bool:
     )
 
 
-def _gain_is_smooth(seen: Figures) -> bool:
-    """Whether `common_gain` would neither read the data nor find an edge."""
+def _gain_is_smooth(seen: Figures, grid: NDArray[Any], pdsch: Pdsch) -> bool:
+    """Whether `common_gain` finds nothing. No figure tells that of a clear slot, whose data it must read."""
     faint = seen.snr < common_gain.CLEAR_SNR and seen.gain_spread < 2 * dmrs_power.SIGMAS
-    return (faint or seen.own_change > common_gain.FAST) and seen.symbol_step < 10 ** (
-        common_gain.EDGE_DB / 10
-    )
+    if faint or seen.own_change > common_gain.FAST:
+        return seen.symbol_step < 10 ** (common_gain.EDGE_DB / 10)
+    with one_blas_thread:
+        survey = Survey(levelled_blocks(grid, list(pdsch.dmrs_symbols)), pdsch)
+        return common_gain.common_gain(survey, use_data=True) is None
 
 
 def _noise_fits(seen: Figures, limits: _Limits, floor: float) -> bool:

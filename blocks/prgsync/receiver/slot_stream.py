@@ -294,7 +294,7 @@ class Receiver:
         placed: bool,
         retuned: bool = False,
     ) -> None:
-        """Add the next slot to those held, and confirm them or wait. `placed` says that its DM-RS is on time."""
+        """Hold the next slot, then confirm or wait. `placed` says that its DM-RS is on time."""
         self._held.append(_Held(self._slot(grid, sighting), self._place, self._index, sighting, before))
         self._place, self._index = self._place + self.carrier.length(self._index), self._index + 1
         if plain := self._is_plain(sighting):
