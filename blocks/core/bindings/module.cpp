@@ -11,6 +11,7 @@
 #include "kernels/slot_plan.h"
 #include "kernels/slot_screen.h"
 #include "kernels/sounding.h"
+#include "kernels/tracker.h"
 
 using namespace prgsync;
 
@@ -47,6 +48,12 @@ FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, d
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
 FROM_TUPLE(ScreenLayout, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<float, 2>, In<bool>, In<bool>, Size,
            double, double);
+FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>,
+           In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
+FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool,
+           double, double);
+FROM_TUPLE(MotionPlan, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, Size,
+           double);
 
 }  // namespace nanobind::detail
 
@@ -77,6 +84,15 @@ void bind(nb::module_& m) {
     def(m, "lagged_products", lagged_products<float>);
     def(m, "lagged_products", lagged_products<double>);
     BIND(pair_sums), BIND(band_merits);
+
+    nb::class_<Team>(m, "Team").def(nb::init<bool>());
+    nb::class_<Tracker>(m, "Tracker")
+        .def(nb::init<TilePlan, ModePlan, MotionPlan>())
+        .def("step", &Tracker::step, nb::call_guard<nb::gil_scoped_release>())
+        .def("restart", &Tracker::restart)
+        .def("state", &Tracker::state)
+        .def("adopt", &Tracker::adopt)
+        .def("probe", &Tracker::probe);
 
     def(m, "equalize", equalize<float>);
     def(m, "equalize", equalize<double>);

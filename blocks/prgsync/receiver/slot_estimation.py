@@ -1,6 +1,7 @@
 """`estimate_pdsch`: the entry point for a received NR slot."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.slot_repair import Repair, repair
 from prgsync.receiver.slot_screen import is_ordinary
 from prgsync.sync.prior import Prior
-from prgsync.sync.problem import check_statistics
+from prgsync.sync.problem import Problem, check_statistics
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.memory import Memory
 
@@ -57,6 +58,7 @@ def estimate_slot(
     method: str,
     stride: tuple[int, int],
     options: dict[str, Any],
+    make_problem: Callable[[Repair, Prior | None, str | None, Memory | None], Problem] = Repair.problem,
 ) -> Estimate:
     """`estimate_pdsch` for a stream, which keeps what it learns in `memory`."""
     if not isinstance(pdsch, Pdsch):
@@ -77,7 +79,7 @@ def estimate_slot(
         if check:
             with one_blas_thread:
                 slot = repair(samples, pdsch, noise_var, prior)
-    problem = slot.problem(prior, group, memory)
+    problem = make_problem(slot, prior, group, memory)
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and len(problem.disturbed_prgs)):
         slot.note_interference(problem, estimate.report)

@@ -48,7 +48,14 @@ def aligned_cells(model: Model, solution: Solution) -> NDArray[np.complex64]:
     columns = first + (model.scales[first:] >= _WEAK_COLUMN * model.scales[first:].max()).nonzero()[0]
     fit = model.z, solution.coefficients, sites.gain, solution.rotations
     basis = sites.basis * sites.tiling.density**0.5
-    return sites.tiling.join(kernels.unsmoothed_cells(*fit, columns, basis, sites.kind, _BLIND))
+    cells = sites.tiling.join(kernels.unsmoothed_cells(*fit, columns, basis, sites.kind, _BLIND))
+    if solution.runs is None:
+        return cells
+    # Only the cells of one run share a frame, so runs of the typical length become further snapshots.
+    edges = (np.array(solution.runs) * sites.tiling.prg[1] - sites.tiling.offset).clip(0, cells.shape[1])
+    lengths = np.diff(edges)
+    span = int(np.sort(lengths.repeat(lengths))[(cells.shape[1] - 1) // 2])
+    return np.concatenate([cells[:, start : start + span] for start in edges[:-1][lengths >= span]], axis=2)
 
 
 @dataclass(frozen=True, eq=False)

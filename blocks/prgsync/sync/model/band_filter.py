@@ -1,7 +1,8 @@
 """Filters over windows of many PRGs."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,8 @@ _UNCORRELATED = 0.1  # A correlation below this tells 1% of the power, and ends 
 _FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 _MAX_ROWS = 1100  # Coefficients in a window, which bounds the memory and time of its decomposition.
 _POSE_PRIOR = 0.5  # Curvature added to each pose, which bounds its step where the data is silent.
+_REMEMBERED = 3
+_Built = TypeVar("_Built")
 
 
 class Windows(Patches):
@@ -42,6 +45,13 @@ class Windows(Patches):
             self.synthesis.astype(np.complex64),
         )
         self.filter = self.layout, self.values, self._vectors, self._synthesis
+        self.prior, self._built = prior, dict[Hashable, Any]()
+
+    def remember(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """`build()`, kept with these windows for the last few keys."""
+        if key not in self._built:
+            self._built = dict(list(self._built.items())[-_REMEMBERED:]) | {key: build()}
+        return self._built[key]
 
     def own_terms(self, z: NDArray[np.complex64], scales: NDArray[Any]) -> tuple[NDArray[Any], ...]:
         """What each PRG adds to its own residual and estimate: K_ii z_i and W_ii z_i, shaped like z."""
