@@ -71,8 +71,11 @@ def main(to_server="tcp://127.0.0.1:5555", from_server="tcp://127.0.0.1:5556"):
         push.bind(to_server)
         pull.connect(from_server)
         print(f"waiting for: prgsync serve --input {to_server} --output {from_server}", file=sys.stderr)
-        push.send(encode(observed, prg=(14, 24)))
-        keys, values = read(io.BytesIO(pull.recv()))
+        try:
+            push.send(encode(observed, prg=(14, 24)))
+            keys, values = read(io.BytesIO(pull.recv()))
+        except zmq.Again:
+            sys.exit(f"no server answered on {from_server} within 300 s")
 
     for name, channel in ("observed", observed), ("estimate", values.reshape(keys["shape"])):
         print(f"{name}: NMSE {20 * np.log10(np.linalg.norm(channel - truth) / np.linalg.norm(truth)):.1f} dB")

@@ -1,6 +1,7 @@
 // What Python sees as `prgsync.core.kernels`. The kernels' headers say what each does.
 #include "bindings/arrays.h"
 #include "kernels/alignment.h"
+#include "kernels/demodulator.h"
 #include "kernels/equalizer.h"
 #include "kernels/joint_filter.h"
 #include "kernels/learning.h"
@@ -8,6 +9,7 @@
 #include "kernels/scores.h"
 #include "kernels/simulation.h"
 #include "kernels/slot_plan.h"
+#include "kernels/slot_screen.h"
 #include "kernels/sounding.h"
 #include "kernels/tracker.h"
 
@@ -44,6 +46,8 @@ FROM_TUPLE(Reduction, In<c64, 4>, In<Size>, In<Size>, In<float, 2>, In<float, 2>
 FROM_TUPLE(PilotSums, In<Size>, In<double>, In<c128>, In<double>);
 FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, double);
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
+FROM_TUPLE(ScreenLayout, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<float, 2>, In<bool>, In<bool>, Size,
+           double, double);
 FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>,
            In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
 FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool,
@@ -63,6 +67,7 @@ void bind(nb::module_& m) {
     BIND(solve_poses), BIND(plan_kalman), BIND(track_poses);
     BIND(shrink), BIND(score), BIND(add_freedom), BIND(blend);
 
+    BIND(screen_slot);
     BIND(descramble), BIND(project_pilots), BIND(reduce_pilots), BIND(expand_slot);
     BIND(antenna_covariance), BIND(antenna_mixing), BIND(unmix_antennas);
 
@@ -73,6 +78,12 @@ void bind(nb::module_& m) {
 
     BIND(pilot_moments), BIND(add_residuals), BIND(noise_profile), BIND(positive_median), BIND(fit_bumps);
     BIND(mix_bumps), BIND(unsmoothed_cells), BIND(tapered_power), BIND(learn_paths);
+
+    def(m, "transform_windows", transform_windows<float>);
+    def(m, "transform_windows", transform_windows<double>);
+    def(m, "lagged_products", lagged_products<float>);
+    def(m, "lagged_products", lagged_products<double>);
+    BIND(pair_sums), BIND(band_merits);
 
     nb::class_<Team>(m, "Team").def(nb::init<bool>());
     nb::class_<Tracker>(m, "Tracker")
