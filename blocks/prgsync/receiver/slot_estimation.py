@@ -81,7 +81,7 @@ def estimate_slot(
                 slot = repair(samples, pdsch, noise_var, prior)
     problem = make_problem(slot, prior, group, memory)
     estimate = problem.solve(method, stride=stride, **options)
-    if slot.spoiled or (check and len(problem.disturbed_prgs)):
+    if slot.spoiled or (check and estimate.report.get("disturbed_prgs")):
         slot.note_interference(problem, estimate.report)
     _restore(estimate, slot, pdsch, stride)
     for finding in slot.findings:

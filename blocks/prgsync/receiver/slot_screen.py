@@ -5,6 +5,7 @@ nothing: it only spares an ordinary slot the checks, which take longer than its 
 """
 
 import math
+import operator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from prgsync.receiver.slot_repair import noise_floor, noise_limits
 
 _POWERS = 1e-30, 1e30  # Between these, sums of energies stay within single precision.
 _NEEDLESS = 0.02  # The share of ordinary slots whose noise may be fitted for nothing.
+_LEAK = 1.07  # What a fading channel adds to the quietest directions, at the SNRs where valleys mislead.
 
 
 class Figures(NamedTuple):
@@ -68,6 +70,7 @@ class _Limits(NamedTuple):
     quiet_noise: float
 
 
+@lru_cache(maxsize=256)
 def covers(pdsch: Pdsch) -> bool:
     """Whether the screen can judge an allocation. With one DM-RS position, the data must always be read."""
     return 2 <= len(pdsch.dmrs_symbols) <= 4 and not (pdsch.double_symbol or pdsch.skip_rb or pdsch.reserved)
@@ -110,7 +113,7 @@ def _plan(pdsch: Pdsch, rx: int) -> tuple[tuple[Any, ...], _Limits]:
         border_limit(*steps, 1, FALSE_ALARM / max(within.sum(), 1)),
         [border_limit(*steps, np.sum(within & (after % 4 == n))) for n in range(4)],
         *noise_limits(times * most, times * rx * pdsch.layers),
-        chance_ratio(rx * (pdsch.layers + groups * (size - 4)), 1e6, _NEEDLESS / n_rb),
+        _LEAK * chance_ratio(rx * (pdsch.layers + groups * (size - 4)), 1e6, _NEEDLESS / n_rb),
     )
     by_lane = sequence.conj().swapaxes(1, 2).copy(), flipped.swapaxes(1, 2).astype(np.float32, order="C")
     return (*by_lane, layout), limits
@@ -156,7 +159,7 @@ def _allocation_fits(seen: Figures, limits: _Limits) -> bool:
         and seen.boost_misfit < 10 ** (dmrs_power.BOOST_TOLERANCE_DB / 10)
         and seen.correlation > allocation_check.UNRELATED
         and seen.border < limits.border
-        and all(ratio < limit for ratio, limit in zip(seen.borders, limits.borders, strict=True))
+        and all(map(operator.lt, seen.borders, limits.borders))
     )
 
 
