@@ -18,7 +18,7 @@ from prgsync.errors import whole_number
 from prgsync.sync.learning.delay_profile import COARSE, FINE, aligned_cells, sharpen
 from prgsync.sync.methods import global_
 from prgsync.sync.methods.stein_blend import Blend
-from prgsync.sync.methods.subbands import Runs, across_runs, find_runs
+from prgsync.sync.methods.subbands import Runs, across_runs, are_subbands, find_runs
 from prgsync.sync.model.band_filter import Windows, short_windows, widest_windows
 from prgsync.sync.model.coefficients import Model, Score, Solution
 from prgsync.sync.tracking.known_paths import KnownPaths
@@ -103,11 +103,13 @@ class _Search:
         )
         margin = _TIED_SHARE * freedom + _TIED_CHANCE * freedom**0.5
         # Subbands that fit are what a stream should learn from and follow, unless poses do plainly better.
-        return accepts(self.offer(windows, posed, handicap=tied * margin)) or tied
+        # Ragged runs come of a small codebook, whose precoders often differ by a pose alone.
+        handicap = tied * margin if are_subbands(self.runs) else -margin * (len(self.runs) <= len(model.z))
+        return accepts(self.offer(windows, posed, handicap=handicap)) or tied
 
     def try_known(self, paths: KnownPaths) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
-        windows = paths.windows(self.model)
+        windows = None if paths.in_runs and not are_subbands(self.runs) else paths.windows(self.model)
         return windows is not None and self.explained_by(
             windows, _ITERATIONS, partial(paths.hold, self.model), paths.in_runs
         )

@@ -22,6 +22,7 @@ Runs = tuple[int, ...]
 _SIZES = 2, 3, 4, 6, 8, 16  # PRGs in a subband, which has 4 to 32 RB.
 _OVERRULES = 12.0  # The nats with which one border alone decides.
 _PER_ENTRY = 4.0  # The most nats for a tie that one channel entry gives, since similar precoders agree too.
+_REGULAR = 0.65  # Of a band. It allows one pair in six subbands to share a precoder.
 _FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 
 
@@ -57,6 +58,15 @@ def find_runs(model: Model, first_prg: int) -> Runs:
     tied = max(choices, key=lambda ties: limited[ties].sum())
     tied = np.where(abs(evidence) > _OVERRULES, evidence > 0, tied)
     return 0, *(np.flatnonzero(~tied) + 1).tolist(), len(after) + 1
+
+
+def are_subbands(runs: Runs) -> bool:
+    """Whether there are several runs, and most of the band lies in runs of one length above one PRG."""
+    lengths = np.diff(runs)
+    size = int(np.bincount(lengths, lengths).argmax())
+    ends = lengths[[0, -1]]
+    regular = lengths[lengths == size].sum() + ends[ends < size].sum()
+    return bool(len(lengths) > 1 and size in _SIZES and regular >= _REGULAR * runs[-1])
 
 
 def across_runs(model: Model, runs: Runs, like: Windows) -> Solution:
