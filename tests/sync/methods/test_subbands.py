@@ -20,12 +20,12 @@ def test_a_small_codebook_does_not_hide_the_poses():
     """Two precoders that differ by a pose make ragged runs, across which one channel goes on."""
     link, gains = Downlink(rx=4, tx=2, doppler_hz=100), []
     pair = link.precoders[:2].copy()
-    for n in range(4):
+    for n in range(8):
         link.precoders = pair[link.rng.integers(2, size=len(link.precoders))]
         frame, truth = link.slot(9 * n, Pdsch(n_rb=48, layers=2))
         errors = [
             np.sum(abs(estimate_pdsch(frame.samples, frame.pdsch, method=m).channel - truth) ** 2)
-            for m in ("global", "auto")
+            for m in ("single", "auto")
         ]
         gains.append(10 * np.log10(errors[0] / errors[1]))
-    assert np.mean(gains) > -0.1
+    assert min(gains) > 3.5

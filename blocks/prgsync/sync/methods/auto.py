@@ -63,6 +63,7 @@ class _Search:
 
     def __init__(self, model: Model) -> None:
         self.model, self.blend = model, Blend(model)
+        self._promising: Solution | None = None  # To refine in place of the best.
         # The pose solver goes further with few layers, where its steps are cheap.
         self.tolerance = _TOLERANCE * min(model.layers / 4, 1) ** 2
 
@@ -97,15 +98,16 @@ class _Search:
             tied = accepts(self.offer(windows, across_runs(model, self.runs, windows)))
         if model.sites.tiling.tied or (tied and (enough or len(self.runs) == 2)):
             return tied
-        posed, freedom = (
-            global_.solve(model, windows, None, iterations, self.tolerance),
-            model.single_score.freedom,
-        )
+        posed = global_.solve(model, windows, None, iterations, self.tolerance)
+        if len(self.runs) > len(model.z):
+            return accepts(self.offer(windows, posed))
+        freedom, subbands = model.single_score.freedom, are_subbands(self.runs)
         margin = _TIED_SHARE * freedom + _TIED_CHANCE * freedom**0.5
         # Subbands that fit are what a stream should learn from and follow, unless poses do plainly better.
         # Ragged runs come of a small codebook, whose precoders often differ by a pose alone.
-        handicap = tied * margin if are_subbands(self.runs) else -margin * (len(self.runs) <= len(model.z))
-        return accepts(self.offer(windows, posed, handicap=handicap)) or tied
+        accepted = accepts(self.offer(windows, posed, handicap=tied * margin if subbands else -margin))
+        self._promising = posed if accepted and not subbands else None
+        return accepted or tied
 
     def try_known(self, paths: KnownPaths) -> bool:
         """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
@@ -135,7 +137,7 @@ class _Search:
 
     def refine(self, first: bool) -> None:
         """Try the best candidate again, with the prior refitted to its alignment."""
-        model, best = self.model, self.blend.best
+        model, best, self._promising = self.model, self._promising or self.blend.best, None
         if best.report["rho"] < _ONE_CHANNEL:
             return
         wideband = best.report["wideband"]

@@ -22,7 +22,7 @@ Runs = tuple[int, ...]
 _SIZES = 2, 3, 4, 6, 8, 16  # PRGs in a subband, which has 4 to 32 RB.
 _OVERRULES = 12.0  # The nats with which one border alone decides.
 _PER_ENTRY = 4.0  # The most nats for a tie that one channel entry gives, since similar precoders agree too.
-_REGULAR = 0.65  # Of a band. It allows one pair in six subbands to share a precoder.
+_REGULAR = 0.8  # One border in five may be missing or out of place.
 _FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 
 
@@ -61,12 +61,10 @@ def find_runs(model: Model, first_prg: int) -> Runs:
 
 
 def are_subbands(runs: Runs) -> bool:
-    """Whether there are several runs, and most of the band lies in runs of one length above one PRG."""
-    lengths = np.diff(runs)
-    size = int(np.bincount(lengths, lengths).argmax())
-    ends = lengths[[0, -1]]
-    regular = lengths[lengths == size].sum() + ends[ends < size].sum()
-    return bool(len(lengths) > 1 and size in _SIZES and regular >= _REGULAR * runs[-1])
+    """Whether the borders between runs are most of those of a grid of subbands, and few others."""
+    borders = np.array(runs[1:-1], int)
+    on_grid = ((np.bincount(borders % size, minlength=1).max(), runs[-1] / size - 1) for size in _SIZES)
+    return any(count > 0 and count >= _REGULAR * max(len(borders), whole) for count, whole in on_grid)
 
 
 def across_runs(model: Model, runs: Runs, like: Windows) -> Solution:
