@@ -19,6 +19,7 @@ from prgsync.sync.prior import Covariance
 WIDTH = 2 * RB_SUBCARRIERS
 _HALVES = np.array([[1, 1], [1, 0], [0, 1]], bool).repeat(RB_SUBCARRIERS, axis=1)  # By kind of tile.
 _NEGLIGIBLE = 0.04  # The energy, in noise variances, that a tile's pilots hold of a coefficient left out.
+_FEWEST = 2  # Coefficients. The second shows when a new precoder brings paths that the prior lacks.
 _SHARPER = 2.0  # The later filters gain at least this much SNR, so ports are parted as if it were there.
 
 
@@ -72,7 +73,7 @@ def cut_tiles(pdsch: Pdsch, freq: Covariance, snr: float, slots: int) -> Tiles:
     covariance, density = freq.among(np.arange(WIDTH)), np.mean(cover**2) * len(pdsch.dmrs_symbols)
     per_port = tones.shape[1] // max(map(len, layers))
     needed = np.count_nonzero(np.linalg.eigvalsh(covariance) * snr * density * slots > _NEGLIGIBLE)
-    size = int(np.clip(needed, 1, min(per_port - 1, 6)))
+    size = int(np.clip(needed, _FEWEST, min(per_port - 1, 6)))
     front = np.zeros((3, *tones.shape, tones.shape[1]), complex)
     bases, gains, truncated = np.zeros((3, WIDTH, size), complex), np.zeros((3, size)), np.zeros(3)
     for kind in np.unique(kinds):

@@ -18,13 +18,10 @@ from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.track import OK, UNRELATED, Step, Track
-from prgsync.receiver.track_handover import FAR_DELAY
-from prgsync.receiver.track_plan import Channel, Structure, TrackPlan
-from prgsync.sync.prior import Covariance
+from prgsync.receiver.track_planner import TrackPlanner, is_trackable, structure_of
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.memory import Known, Memory
-from prgsync.sync.tracking.recent_slots import KEPT
-from prgsync.sync.tracking.time_model import SLOWEST, time_model
+from prgsync.sync.tracking.recent_slots import KEPT, RecentSlots
 
 # Learning is due at each of a stream's first slots, then whenever their count has doubled, and then rarely.
 _FIRST_SLOTS, _LAST_DOUBLING, _RARELY = 8, 64, 4096
@@ -38,15 +35,6 @@ _PATIENCE, _RETRY = (
 )  # After so many slots in a row that no track helped, only one in so many gets a plan.
 _TRACKS = 8
 _OVERLAP = 0.7  # The share of its span on which another track must be newer to replace a track's state.
-_MOST_ANTENNAS, _FEWEST_RB = 16, 4
-_SNRS = 0.03, 2e4  # Outside them, single precision or the fitted statistics are too coarse.
-_POWERS = 1e-12, 1e12  # Their squares must fit in single precision.
-_PARABOLA = 0.1  # The share of the error that the parabola in time may cause.
-_FASTEST_TURNING = 0.008  # Turns per symbol. A faster channel is predicted too badly to fit new poses to.
-_POSES_PAY_DB = 0.4  # What poses must gain on one slot to be followed.
-_ONE_CHANNEL = 0.99  # The correlation of neighbours above which single paths are worth learning.
-_UNSEEN_SPREAD = 0.004  # Turns per symbol. One slot cannot rule out a Doppler shift below this.
-_FIRST_SPREAD = 5e-4  # The least that is assumed until several slots show it: 14 Hz at 30 kHz.
 _HELD_MEMORY = 0.3  # The newest slot's weight in whether precoders are held.
 _SURELY_HELD = 0.98  # Reached after 13 slots of one kind, which a plan for the other kind then yields to.
 _BETTER = 0.9  # A slot that was estimated both ways takes the track's result below this share of the error.
@@ -81,7 +69,7 @@ class Tracked:
         if slot.grid.dtype != np.complex64:
             self.channel = step.channel.astype(np.result_type(slot.grid, np.complex64))
         self.noise_var, self.error_var = slot.noise_var or step.noise_var, step.error_var
-        self.report = track.report | {"precoders": step.letters.tobytes().decode()}
+        self.report: dict[str, Any] = track.report | {"precoders": step.letters.tobytes().decode()}
         self._track, self._stride = track, slot.stride
 
     @property
@@ -104,7 +92,7 @@ class SlotTracker:
         self._tracks: dict[Hashable, Track] = {}
         self._count = self._learn_at = self._unhelped = self._time = 0
         self._clock: tuple[int, int] | None = None
-        self._spread = self._held = 0.0
+        self._planner, self._held = TrackPlanner(), 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SlotTracker, (self._memory, self._two_threads)
@@ -129,17 +117,17 @@ class SlotTracker:
             self._start_learning(key)
         elif track and status == UNRELATED and self._restart(track, slot, sequence, estimate):
             return estimate
+        if status is not None:  # The track was refused, so its structure has no say.
+            self._planner.votes.clear()
         if self._count >= self._learn_at:
-            count = self._count
-            self._learn_at = count + (
-                1 if count < _FIRST_SLOTS else count if count < _LAST_DOUBLING else _RARELY
-            )
+            wait = self._count if self._count < _LAST_DOUBLING else _RARELY
+            self._learn_at = self._count + (1 if self._count < _FIRST_SLOTS else wait)
         else:
             self._unhelped += 1
         known = self._memory.latest
         if known is None or (self._unhelped > _PATIENCE and self._unhelped % _RETRY) or not _plain(estimate):
             return estimate
-        if not _trackable(slot.pdsch, known, estimate, self._held > 0 or self._count < _FIRST_SLOTS):
+        if not is_trackable(slot.pdsch, known, estimate, self._held > 0 or self._count < _FIRST_SLOTS):
             self._tracks.pop(key, None)
             return estimate
         with one_blas_thread:
@@ -173,14 +161,11 @@ class SlotTracker:
         if len(self._tracks) == 1:
             return
         own = track.plan.pdsch
-        for other in sorted(self._tracks.values(), key=lambda each: -each.time):
-            if not track.time < other.time < self._time:
-                continue
+        for other in (each for each in self._latest() if track.time < each.time < self._time):
             theirs = other.plan.pdsch
             stop = min(own.first_rb + own.n_rb, theirs.first_rb + theirs.n_rb)
-            if stop - max(own.first_rb, theirs.first_rb) >= _OVERLAP * own.n_rb and track.inherit(
-                other, self._time
-            ):
+            shared = stop - max(own.first_rb, theirs.first_rb)
+            if shared >= _OVERLAP * own.n_rb and track.inherit(other, self._time):
                 track.recent.snapshots.clear()
                 return
 
@@ -201,13 +186,14 @@ class SlotTracker:
 
     def _start_learning(self, key: Hashable) -> None:
         """The slot's statistics are new, so what was learned of the older ones is of no use."""
-        self._tracks.pop(key, None)
-        self._count, self._learn_at, self._spread = 1, 0, 0.0
+        if track := self._tracks.get(key):
+            track.recent, track.paths = RecentSlots(), None
+        self._count, self._learn_at, self._planner.spread = 1, 0, 0.0
 
     def _restart(self, track: Track, slot: Slot, sequence: NDArray[Any], estimate: Estimate) -> bool:
         """Start a track again from a slot that owes nothing to the last, and tell if its plan fits."""
         structure = track.plan.structure
-        if not _plain(estimate) or _structure(slot.pdsch, estimate.report, structure.held) != structure:
+        if not _plain(estimate) or structure_of(slot.pdsch, estimate.report, structure.held) != structure:
             return False
         track.restart(estimate)
         step = self._step(track, slot, sequence, trusted=False)
@@ -217,33 +203,16 @@ class SlotTracker:
 
     def _replan(self, key: Hashable, pdsch: Pdsch, known: Known, estimate: Estimate) -> Track:
         """The allocation's new track, which knows what its old one did, or else the latest that overlaps."""
-        structure, old, paths = (
-            _structure(pdsch, estimate.report, self._held > 0),
-            self._tracks.pop(key, None),
-            None,
-        )
-        within = estimate.report["doppler_hz"] * pdsch.symbol_s
-        sharp = len(structure.runs) < len(pdsch.prg_slices()) or (
-            structure.rho > _ONE_CHANNEL and not structure.held
-        )
+        old = self._tracks.pop(key, None)
         if old and (len(old.plan.channel.noise) != len(known.noise) or not old.started):
             old = None
-        if old and len(old.recent.snapshots) > 2:
-            self._spread = min(old.seen_spread() or self._spread, max(2 * within, _UNSEEN_SPREAD))
-        if old and abs(old.state.delay) > FAR_DELAY:
-            old.recent.snapshots.clear()
-        elif old and sharp and old.plan.structure == structure:
-            paths = old.seen_paths(self._spread if self._spread and structure.held else 1)
-        freq, reach = known.freq(sharp) if paths is None else (Covariance(paths), len(paths))
-        turn = 2 * np.pi * estimate.report["carrier_offset_hz"] * pdsch.symbol_s
-        spread = self._spread if self._spread and structure.held else max(within, _FIRST_SPREAD)
-        channel = Channel(freq, reach, known.noise, known.power / known.noise.mean(), turn, spread)
-        track = Track(TrackPlan(pdsch, structure, channel), estimate, self._time)
-        track.paths, track.recent = paths, old.recent if old else track.recent
-        latest = sorted(self._tracks.values(), key=lambda each: -each.time)
-        any(track.inherit(other, self._time) for other in ([old] if old else latest))
+        track = self._planner.plan(key, pdsch, known, estimate, old, self._held > 0, self._time)
+        any(track.inherit(other, self._time) for other in ([old] if old else self._latest()))
         self._tracks = dict(list(self._tracks.items())[1 - _TRACKS :]) | {key: track}
         return track
+
+    def _latest(self) -> list[Track]:
+        return sorted(self._tracks.values(), key=lambda track: -track.time)
 
 
 def _fits(track: Track, slot: Slot) -> bool:
@@ -258,25 +227,3 @@ def _plain(estimate: Estimate) -> bool:
     """Whether the slot was as it was stated, so that a plan may rest on it."""
     report = estimate.report
     return bool(report.get("signal")) and "warnings" not in report and "disturbed_prgs" not in report
-
-
-def _trackable(pdsch: Pdsch, known: Known, estimate: Estimate, held: bool) -> bool:
-    """Whether the core's model can describe this allocation and channel, whose precoders may be `held`."""
-    spread = max(estimate.report["doppler_hz"] * pdsch.symbol_s, SLOWEST)
-    return bool(
-        _SNRS[0] < known.power / known.noise.mean() < _SNRS[1]
-        and _POWERS[0] < known.power < _POWERS[1]
-        and len(known.noise) <= _MOST_ANTENNAS
-        and len(pdsch.rb) >= _FEWEST_RB
-        and max(pdsch.layer_ports) < 2 * (pdsch.dmrs_type + 1)  # No cover code in time.
-        and (held or spread < _FASTEST_TURNING)
-        and time_model(spread).unseen * known.power <= _PARABOLA * estimate.error_var
-    )
-
-
-def _structure(pdsch: Pdsch, report: dict[str, Any], held: bool) -> Structure:
-    """The structure of the best model of `auto`."""
-    if report["wideband"] or "runs" in report:
-        return Structure(tuple(report.get("runs", [0])), 0.0, held)
-    each = tuple(range(len(pdsch.prg_slices())))
-    return Structure(each, report["rho"] if report["gain_db"] > _POSES_PAY_DB else 0.0, held)
