@@ -24,7 +24,7 @@ from prgsync.sync.tracking.memory import Known, Memory
 from prgsync.sync.tracking.recent_slots import KEPT, RecentSlots
 
 # Learning is due at each of a stream's first slots, then whenever their count has doubled, and then rarely.
-_FIRST_SLOTS, _LAST_DOUBLING, _RARELY = 8, 64, 4096
+_FIRST_SLOTS, _LAST_DOUBLING, _RARELY = 8, 64, 1024
 _DRIFT, _NOTICE = (
     0.7,
     6,
@@ -170,12 +170,12 @@ class SlotTracker:
                 return
 
     def _step(self, track: Track, slot: Slot, sequence: NDArray[Any], trusted: bool) -> Step:
-        grid = slot.grid.astype(np.complex64, copy=False)
+        grid, started = slot.grid.astype(np.complex64, copy=False), track.started
         step = track.step(grid, sequence, self._time, trusted, slot.stride, self._team)
         if step.status != OK:
             return step
         letters = step.letters.tobytes()
-        if letters.count(b"r") < len(letters):
+        if started:
             self._held += _HELD_MEMORY * (2 * letters.count(b"k") / len(letters) - 1 - self._held)
         if self._learn_at - self._count < KEPT:
             track.remember()
