@@ -20,9 +20,11 @@ from prgsync import (
     sweep_bler,
 )
 
-# Sionna's decoder is slow on a CPU, hence few RBs and QPSK. Each slot is a new draw of the fading.
-source = NrSource(Pdsch(n_rb=12, layers=2), frames=20, seed=0)
-channel = NrChannel("TDL-C", delay_spread_s=300e-9, seed=1, rx=4, continuous=False)
+# Sionna's decoder is slow on a CPU, hence few RBs and QPSK. The downlink is the usual kind: 8 antennas, and a
+# precoder for every 8 RB that lasts 5 ms. `triplet` warns that it does not suit fewer layers than antennas.
+source = NrSource(Pdsch(n_rb=16, layers=2), frames=20, seed=0)
+precoding = {"tx": 8, "precoder": "svd", "subband_rb": 8, "hold_slots": 10, "csi_age_slots": 4}
+channel = NrChannel("TDL-C", delay_spread_s=300e-9, doppler_hz=30, seed=1, rx=4, **precoding)
 
 graph = Flowgraph()
 graph.connect(source, TransportEncoder(mcs=9, seed=0), channel)

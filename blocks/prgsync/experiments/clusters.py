@@ -76,5 +76,8 @@ def _attach(far_end: Connection, lifeline: Connection) -> None:
         os._exit(1)
 
     settle_child()
+    os.environ.setdefault(
+        "OMP_NUM_THREADS", "1"
+    )  # Each core has a worker, so PyTorch's pool would only spin.
     lifeline.close()
     threading.Thread(target=watch, daemon=True).start()
