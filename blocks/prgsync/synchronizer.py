@@ -1,7 +1,6 @@
 """The block that estimates the channel."""
 
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
@@ -83,9 +82,13 @@ class Synchronizer(Block):
             assert frame.prg is not None
             problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
             return problem.solve(method, stride=stride, **options)
-        alone = partial(
-            estimate_slot, frame.samples, frame.pdsch, *given, self.check, method, stride, options
-        )
+        pdsch = frame.pdsch
+
+        def alone(check: bool = True, **how: Any) -> "Estimate":
+            return estimate_slot(
+                frame.samples, pdsch, *given, check and self.check, method, stride, options, **how
+            )
+
         if self.previous_slot and method in TWO_ROW_METHODS:
             self._previous = self._previous or PreviousSlot()
             return alone(make_problem=self._previous.maker(frame.pdsch, options))

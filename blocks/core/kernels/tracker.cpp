@@ -157,8 +157,9 @@ class Tracker::Steps {
                  Size subcarrier_stride, Team& helpers) {
         band.require_slot(grid, sequence);
         REQUIRE(0 <= slots && slots <= MOST_SLOTS && symbol_stride > 0 && subcarrier_stride > 0);
-        const auto refuse = [](Status status) {
-            return Outcome{status, Array<c64, 4>(0, 0, 0, 0), 0, 0, Array<std::uint8_t>(0), 0};
+        const auto refuse = [this](Status status) {
+            const double seen = status == unrelated ? noise * mean_noise() : 0;
+            return Outcome{status, Array<c64, 4>(0, 0, 0, 0), seen, 0, Array<std::uint8_t>(0), 0};
         };
         team = &helpers, now = last.clone(), gain = {1, 0}, common_freedom = 0;
         turned.clear();

@@ -49,7 +49,7 @@ class Slot(NamedTuple):
         seq: the frame's number in its stream.
         number: the slot's, counted without end, if known.
         noise_var: as stated, if it is.
-        alone: estimates it without a track.
+        alone: estimates it without a track, and with the checks if its argument is true.
     """
 
     grid: NDArray[Any]
@@ -58,7 +58,7 @@ class Slot(NamedTuple):
     number: int | None
     noise_var: float | None
     stride: tuple[int, int]
-    alone: Callable[[], Estimate]
+    alone: Callable[[bool], Estimate]
 
 
 class Tracked:
@@ -101,18 +101,20 @@ class SlotTracker:
         """The slot's estimate. Its report gives `precoders` if earlier slots were weighed."""
         self._advance(slot)
         key, sequence = _identify(slot.pdsch)
-        track, status = self._tracks.get(key), None
+        track, status, vetted = self._tracks.get(key), None, False
         if track and self._count < self._learn_at and _fits(track, slot):
             self._catch_up(track)
             step = self._step(track, slot, sequence, trusted=False)
-            if (status := step.status) == OK and _believes(step, slot):
+            # The core gives the noise of a slot whose noise and energies it found usual.
+            status, vetted = step.status, step.noise_var > 0 and _believes(step, slot)
+            if status == OK and vetted:
                 self._unhelped, tracked = 0, Tracked(track, step, slot)
                 if not track.plan.structure.held or tracked.report["precoders"].strip("r"):
                     return tracked
-                estimate = slot.alone()  # This may be another user's, whom the plan does not suit.
+                estimate = slot.alone(False)  # This may be another user's, whom the plan does not suit.
                 estimate.report["precoders"] = tracked.report["precoders"]
                 return estimate
-        estimate = slot.alone()
+        estimate = slot.alone(not vetted)
         if estimate.report.get("inputs_pooled") == 1 and _plain(estimate):
             self._start_learning(key)
         elif track and status == UNRELATED and self._restart(track, slot, sequence, estimate):

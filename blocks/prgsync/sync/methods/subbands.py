@@ -76,7 +76,9 @@ def across_runs(model: Model, runs: Runs, like: Windows) -> Solution:
         parts = patches.vectors[kind].conj().swapaxes(1, 2) @ z[members].reshape(len(kind), -1, z[0, 0].size)
         parts *= (scales / (patches.values[kind, :, None] * scales + 1)).repeat(model.layers, axis=2)
         filtered = (patches.synthesis[kind] @ parts).reshape(*members.shape, *z.shape[1:])
-        np.add.at(coefficients, members, filtered * patches.weights[:, :, None, None, None])
+        filtered *= patches.weights[:, :, None, None, None]
+        for place, prgs in enumerate(members.T):  # Windows may overlap, but no two at the same place.
+            coefficients[prgs] += filtered[:, place]
         variance += patches.variance(scales)
     same = np.tile(np.eye(model.layers, dtype=np.complex64), (len(z), 1, 1))
     return Solution(coefficients, variance, same, runs=runs)
