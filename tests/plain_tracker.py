@@ -245,7 +245,7 @@ class Tracker:
         cov = cov * kept**2 + (1 - kept**2) * (self.values[:, None] * powers)[..., None, None] * covariance
         if self.posed and turned.any():
             doubt, anchor = H[0] @ cov @ H[0], mean @ H[0]
-            for _ in range(2):
+            for _ in range(1 + (self.G <= 64)):
                 filtered = self.synthesize(anchor + (doubt / (doubt + n))[..., None] * (y - anchor))
                 coupling = self.pooled(np.einsum("gkra,gkrb->gab", z[0].conj(), filtered))
                 poses = np.where(turned[:, None, None], polar(coupling), poses)

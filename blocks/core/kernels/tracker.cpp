@@ -16,8 +16,8 @@ constexpr double REPLACED = 2;
 constexpr double MOST_CHANGE = 0.7, MOST_TURNED_CHANGE = 0.15;  // Beyond these, a fresh start does better.
 constexpr double TURN_CHANGE = 0.03;  // A pose fitted to a prediction hides about this much of its error.
 constexpr double BREAK = 0.05;        // More than this is no longer the same precoder.
-constexpr int POSE_ROUNDS = 2;        // Of filtering and posing. A third gains under 0.02 dB.
-constexpr double NOISE_STEP = 0.15;   // The logarithm of a change in the noise that is still drift.
+constexpr Size FEW_TILES = 64;       // A second round of posing gains 0.3 dB on 24 tiles, but 0.07 dB on 137.
+constexpr double NOISE_STEP = 0.15;  // The logarithm of a change in the noise that is still drift.
 constexpr double NOISE_MEMORY = 0.25, DRIFT_MEMORY = 0.2;  // The newest slot's weight.
 constexpr double ROUNDING = 1e-7;     // Of the signal, which single precision adds as noise.
 constexpr double LEAST_MISFIT = 0.1;  // Of the error of `auto`, which a slot may always hold unexplained.
@@ -172,7 +172,8 @@ class Tracker::Steps {
             return refuse(unrelated);
         if (replaced == Size(segments.size())) start_afresh();
         forget();
-        for (int round = 0; round < POSE_ROUNDS && posed && total(turned) > 0; ++round) refine_poses();
+        for (int round = 0; round <= (band.count <= FEW_TILES) && posed && total(turned) > 0; ++round)
+            refine_poses();
         double error = 0, excess = 0;
         if (!update(error, excess) && !trusted) return refuse(misfit);
         const double alike = posed ? 0 : resemblance();
