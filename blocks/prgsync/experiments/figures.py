@@ -142,7 +142,7 @@ def _draw_nr(rows: Rows, size: str) -> bytes:
 
 
 def _draw_bler(rows: Rows, size: str) -> bytes:
-    title = f"Coded NR downlink: 12 RB, 2 layers, 4 antennas, MCS 9, TDL-C, {size}"
+    title = f"Coded NR downlink: 16 RB, 2 layers, 8x4 antennas, MCS 9, TDL-C, {size}"
     with canvas(title, 2) as (figure, (errors, throughput)):
         for method, color in colors(rows).items():
             line = _where(rows, method=method)

@@ -17,7 +17,7 @@ from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.track import OK, UNRELATED, Step, Track
+from prgsync.receiver.track import MISFIT, OK, UNRELATED, Step, Track
 from prgsync.receiver.track_planner import TrackPlanner, is_trackable, structure_of
 from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.memory import Known, Memory
@@ -29,10 +29,8 @@ _DRIFT, _NOTICE = (
     0.7,
     6,
 )  # It is due in so many slots once the unexplained error is this share of the expected.
-_PATIENCE, _RETRY = (
-    8,
-    32,
-)  # After so many slots in a row that no track helped, only one in so many gets a plan.
+# Once tracks have failed so many times more than they have helped, planning rests until the second count.
+_PATIENCE, _RETRY = 8, 40
 _TRACKS = 8
 _OVERLAP = 0.7  # The share of its span on which another track must be newer to replace a track's state.
 _HELD_MEMORY = 0.3  # The newest slot's weight in whether precoders are held.
@@ -108,7 +106,7 @@ class SlotTracker:
             # The core gives the noise of a slot whose noise and energies it found usual.
             status, vetted = step.status, step.noise_var > 0 and _believes(step, slot)
             if status == OK and vetted:
-                self._unhelped, tracked = 0, Tracked(track, step, slot)
+                self._unhelped, tracked = max(self._unhelped - 1, 0), Tracked(track, step, slot)
                 if not track.plan.structure.held or tracked.report["precoders"].strip("r"):
                     return tracked
                 estimate = slot.alone(False)  # This may be another user's, whom the plan does not suit.
@@ -117,7 +115,7 @@ class SlotTracker:
         estimate = slot.alone(not vetted)
         if estimate.report.get("inputs_pooled") == 1 and _plain(estimate):
             self._start_learning(key)
-        elif track and status == UNRELATED and self._restart(track, slot, sequence, estimate):
+        elif track and _lost_poses(track, status) and self._restart(track, slot, sequence, estimate):
             return estimate
         if status is not None:  # The track was refused, so its structure has no say.
             self._planner.votes.clear()
@@ -125,9 +123,9 @@ class SlotTracker:
             wait = self._count if self._count < _LAST_DOUBLING else _RARELY
             self._learn_at = self._count + (1 if self._count < _FIRST_SLOTS else wait)
         else:
-            self._unhelped += 1
+            self._unhelped = self._unhelped + 1 if self._unhelped < _RETRY else _PATIENCE
         known = self._memory.latest
-        if known is None or (self._unhelped > _PATIENCE and self._unhelped % _RETRY) or not _plain(estimate):
+        if known is None or self._unhelped > _PATIENCE or not _plain(estimate):
             return estimate
         if not is_trackable(slot.pdsch, known, estimate, self._held > 0 or self._count < _FIRST_SLOTS):
             self._tracks.pop(key, None)
@@ -219,6 +217,12 @@ class SlotTracker:
 
 def _fits(track: Track, slot: Slot) -> bool:
     return slot.grid.shape == (SYMBOLS, slot.pdsch.subcarriers, len(track.plan.channel.noise))
+
+
+def _lost_poses(track: Track, status: int | None) -> bool:
+    """Whether a refused slot may need only new poses, which cost far less than a new plan."""
+    structure = track.plan.structure
+    return status == UNRELATED or (status == MISFIT and structure.rho > 0 and not structure.held)
 
 
 def _believes(step: Step, slot: Slot) -> bool:

@@ -15,7 +15,7 @@ from prgsync.sync.result import Estimate
 from prgsync.sync.tracking.recent_slots import RecentSlots, Snapshot
 from prgsync.sync.tracking.time_model import LEGENDRE
 
-OK, UNRELATED = 0, 2  # Of `Tracker::Status`.
+OK, UNRELATED, MISFIT = 0, 2, 3  # Of `Tracker::Status`.
 FORGOTTEN = 400  # Slots without a frame after which a track knows nothing.
 _FEWEST_ENTRIES = 4  # With fewer, a slot's power and paths are far from the usual, which only `auto` follows.
 _DECORRELATED = 0.3  # Turns of the largest Doppler shift after which the correlation has fallen below 0.3.
