@@ -90,6 +90,13 @@ def test_unrelated_slots_cost_nothing(link, numbered):
     assert db(run(slots)[1], run(slots, track=False)[1]) < 0.1
 
 
+@pytest.mark.parametrize("snr_db", [-6, 30])
+def test_new_poses_in_every_slot_cost_nothing_at_either_end_of_the_snr(snr_db):
+    link = Downlink(rx=4, snr_db=snr_db, doppler_hz=100)
+    slots = [link.choose() or link.slot(n, PDSCH.replace(layers=4)) for n in range(20)]
+    assert db(run(slots)[1][SETTLE:], run(slots, track=False)[1][SETTLE:]) < 0.1
+
+
 def test_gaps_and_changing_allocations_keep_the_gain():
     link, rng = Downlink(doppler_hz=10, span_rb=4), np.random.default_rng(0)
     spans = [

@@ -21,6 +21,8 @@ _SNRS = 0.03, 2e4  # Outside them, single precision or the fitted statistics are
 _POWERS = 1e-12, 1e12  # Their squares must fit in single precision.
 _PARABOLA = 0.1  # The share of the error that the parabola in time may cause.
 _FASTEST_TURNING = 0.008  # Turns per symbol. A faster channel is predicted too badly to fit new poses to.
+_FAINTEST_TURNING = 2.0  # Of SNR * antennas. Below it, fitted poses are mostly noise.
+_SHARPEST_TURNING = 2e-3  # Of SNR * spread^2, the prediction's error over the noise: 22 dB at 100 Hz.
 _POSES_PAY_DB = 0.4  # What poses must gain on one slot to be followed.
 _ONE_CHANNEL = 0.99  # The correlation of neighbours above which single paths are worth learning.
 _BROAD = 0.3  # The broad profile's share beside paths that held precoders showed: new ones light up others.
@@ -96,9 +98,16 @@ def is_trackable(pdsch: Pdsch, known: Known, estimate: Estimate, held: bool) -> 
         and len(known.noise) <= _MOST_ANTENNAS
         and len(pdsch.rb) >= _FEWEST_RB
         and max(pdsch.layer_ports) < 2 * (pdsch.dmrs_type + 1)  # No cover code in time.
-        and (held or spread < _FASTEST_TURNING)
+        and (held or _new_precoders_pay(structure_of(pdsch, estimate.report, held), known, spread))
         and time_model(spread).unseen * known.power <= _PARABOLA * estimate.error_var
     )
+
+
+def _new_precoders_pay(structure: Structure, known: Known, spread: float) -> bool:
+    """Whether tracking is as good as the slot alone when every slot brings new precoders."""
+    snr = known.power / known.noise.mean()
+    sure = snr * len(known.noise) > _FAINTEST_TURNING and snr * spread**2 < _SHARPEST_TURNING
+    return bool(spread < _FASTEST_TURNING and (sure or not structure.rho))
 
 
 def structure_of(pdsch: Pdsch, report: dict[str, Any], held: bool) -> Structure:
