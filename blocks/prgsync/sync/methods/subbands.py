@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.sync.model.band_filter import Windows
+from prgsync.sync.model.band_filter import NEGLIGIBLE_POWER, Windows
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.model.joint_filter import Patches
 from prgsync.sync.model.tiling import edges, windows
@@ -23,7 +23,6 @@ _SIZES = 2, 3, 4, 6, 8, 16  # PRGs in a subband, which has 4 to 32 RB.
 _OVERRULES = 12.0  # The nats with which one border alone decides.
 _PER_ENTRY = 4.0  # The most nats for a tie that one channel entry gives, since similar precoders agree too.
 _REGULAR = 0.8  # One border in five may be missing or out of place.
-_FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 
 
 def border_evidence(model: Model) -> NDArray[np.float64]:
@@ -31,7 +30,7 @@ def border_evidence(model: Model) -> NDArray[np.float64]:
     sites, scales = model.sites, model.scales[-model.antennas :]
     members = edges(sites.tiling.grid)
     pairs = sites.remember(
-        "borders", lambda: Patches(sites, members, np.ones(members.shape, np.float32), _FLOOR)
+        "borders", lambda: Patches(sites, members, np.ones(members.shape, np.float32), NEGLIGIBLE_POWER)
     )
     z = model.z[:, :, -model.antennas :]
 
@@ -91,4 +90,7 @@ def _patches(like: Windows, runs: Runs) -> list[Patches]:
         members, weights = windows((1, stop - start), (1, like.members.shape[1]))
         by_length.setdefault(members.shape[1], []).append((start + members, weights))
     joined = ([np.concatenate(each) for each in zip(*parts, strict=True)] for parts in by_length.values())
-    return [Patches(like.sites, members, weights, _FLOOR, prior=like.prior) for members, weights in joined]
+    return [
+        Patches(like.sites, members, weights, NEGLIGIBLE_POWER, prior=like.prior)
+        for members, weights in joined
+    ]

@@ -17,7 +17,7 @@ WIDEST = 160  # PRGs. One window then holds the 137 of a whole carrier with PRGs
 # The fewest PRGs of a window on one row, and of its side on a grid: a few dozen steady the poses.
 _NARROWEST_ROW, _NARROWEST_SIDE = 24, 6
 _UNCORRELATED = 0.1  # A correlation below this tells 1% of the power, and ends a prior's reach.
-_FLOOR = 3e-3  # Directions with less power than this, relative to the noise, are left out.
+NEGLIGIBLE_POWER = 3e-3  # Directions with less power than this, relative to the noise, are left out.
 _MAX_ROWS = 1100  # Coefficients in a window, which bounds the memory and time of its decomposition.
 _POSE_PRIOR = 0.5  # Curvature added to each pose, which bounds its step where the data is silent.
 _REMEMBERED = 3
@@ -38,7 +38,9 @@ class Windows(Patches):
         rho: float = 1.0,
         prior: tuple[Covariance, Covariance] | None = None,
     ) -> None:
-        floor = _FLOOR if prior is None else 10 * _FLOOR  # A refitted prior has no faint tails to keep.
+        floor = (
+            NEGLIGIBLE_POWER if prior is None else 10 * NEGLIGIBLE_POWER
+        )  # A refitted prior has no faint tails to keep.
         super().__init__(sites, *windows(sites.tiling.grid, size), floor, rho, prior)
         self._vectors, self._synthesis = (
             self.vectors.astype(np.complex64),

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import j0
 
-SYMBOLS = 14
+from prgsync.sync.learning.doppler import SYMBOLS
+
 ORDERS = 3
 SLOWEST = 1e-4  # In turns per symbol: 3 Hz at 30 kHz.
 _SPREADS = np.geomspace(SLOWEST, 0.05, 96)
