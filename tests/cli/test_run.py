@@ -182,7 +182,6 @@ def endless(folder, *words):
         text=True,
         start_new_session=True,
         env=os.environ | {"TMPDIR": str(folder)},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert process.stderr.readline() == "toy_link: 0 frames\n"
     assert process.stderr.readline().endswith(" frames\n")

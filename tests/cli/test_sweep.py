@@ -112,7 +112,6 @@ def test_an_interrupted_sweep_resumes_without_loss_or_repeat(folder, how):
         [sys.executable, "-m", "prgsync.cli.main", *NOTED],
         stdout=subprocess.PIPE,
         env=os.environ | {"TOY_TRAP": "hang 4"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert process.stdout.readline() == b"stuck\n"
         process.send_signal(how)
