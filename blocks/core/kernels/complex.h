@@ -54,6 +54,9 @@ PRGSYNC_INLINE Complex<T> conj(Complex<T> a) {
     return {a.re, -a.im};
 }
 
+PRGSYNC_INLINE double& real(double& a) { return a; }
+PRGSYNC_INLINE double& real(c128& a) { return a.re; }
+
 // |a|^2.
 template <class T>
 PRGSYNC_INLINE T abs2(Complex<T> a) {

@@ -136,19 +136,9 @@ Array<double, 2> pose_freedom(In<double, 4> laplacians, double ridge) {
     REQUIRE(laplacians.has_shape(2, kinds, n, n));
     auto out = zeros<double>(kinds, n);
     for (Size kind = 0; kind < kinds; ++kind) {
-        // Gauss-Jordan inversion in place. A positive definite matrix needs no pivoting.
         const auto a = copy(laplacians[0][kind]);
-        for (Size p = 0; p < n; ++p) {
-            const double inverse = 1 / (a(p, p) + ridge);
-            a(p, p) = 1;
-            for (double& entry : a[p]) entry *= inverse;
-            for (Size i = 0; i < n; ++i) {
-                if (i == p) continue;
-                const double share = -a(i, p);
-                add_scaled(a[i].data, share, a[p].data, n);
-                a(i, p) = share * inverse;
-            }
-        }
+        for (Size p = 0; p < n; ++p) a(p, p) += ridge;
+        invert(a);
         for (Size i = 0; i < n; ++i) {
             for (Size j = 0; j < n; ++j) out(kind, i) += a(i, j) * laplacians(1, kind, i, j);
             out(kind, i) = clamp(out(kind, i), 0.0, 1.0);

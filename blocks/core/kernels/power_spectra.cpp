@@ -25,25 +25,6 @@ double affordable_updates(double groups, double snr) {
     return 3 + 0.3 * groups + 8 * max(__builtin_log10(snr) - 1.5, 0.0);
 }
 
-// Inverts a positive definite matrix in place, by Gauss-Jordan steps. Returns its log-determinant.
-double invert(Span<c128, 2> matrix) {
-    const Size n = matrix.len();
-    double log_det = 0;
-    for (Size p = 0; p < n; ++p) {
-        const double pivot = max(matrix(p, p).re, 1e-300), inverse = 1 / pivot;
-        log_det += __builtin_log(pivot);
-        matrix(p, p) = {1, 0};
-        for (c128& entry : matrix[p]) entry *= inverse;
-        for (Size i = 0; i < n; ++i) {
-            if (i == p) continue;
-            const c128 share = -matrix(i, p);
-            add_scaled(matrix[i].data, share, matrix[p].data, n);
-            matrix(i, p) = share * inverse;
-        }
-    }
-    return log_det;
-}
-
 // Calls visit(joint entry, entry, turn[a, m] conj(turn[b, m])) for each block (a, b) of the patterns' sums
 // and each mode m, with the length of the row that starts there.
 template <class Visit>

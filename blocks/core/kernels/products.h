@@ -54,6 +54,27 @@ PRGSYNC_INLINE void add_scaled(T* y, T a, const T* x, Size n) {
     for (Size e = 0; e < n; ++e) y[e] += a * x[e];
 }
 
+// Inverts a real or complex positive definite matrix in place, by Gauss-Jordan steps, which need no pivoting
+// here. Returns its log-determinant.
+template <class T>
+double invert(Span<T, 2> matrix) {
+    const Size n = matrix.len();
+    double log_det = 0;
+    for (Size p = 0; p < n; ++p) {
+        const double pivot = max(real(matrix(p, p)), 1e-300), inverse = 1 / pivot;
+        log_det += __builtin_log(pivot);
+        matrix(p, p) = {}, real(matrix(p, p)) = 1;
+        for (T& entry : matrix[p]) entry *= inverse;
+        for (Size i = 0; i < n; ++i) {
+            if (i == p) continue;
+            const T share = -matrix(i, p);
+            add_scaled(matrix[i].data, share, matrix[p].data, n);
+            matrix(i, p) = share * inverse;
+        }
+    }
+    return log_det;
+}
+
 // out = matrix^H.
 void write_adjoint(In<c128, 2> matrix, Span<c128, 2> out);
 
