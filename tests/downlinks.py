@@ -1,9 +1,9 @@
-"""A downlink that runs on from slot to slot, made with plain NumPy."""
+"""A downlink that runs on from slot to slot, made with plain NumPy, and the block's errors on it."""
 
 import numpy as np
 
 from cells import layers_sent
-from prgsync import Frame
+from prgsync import Frame, Synchronizer
 from scenes import DELAYS_S, POWERS, haar, normal
 
 SYMBOL_S = 0.5e-3 / 14
@@ -37,3 +37,18 @@ class Downlink:
         grid = np.einsum("tkrl,tkl->tkr", truth, layers_sent(self.rng, p))
         grid += np.sqrt(self.noise_var) * normal(self.rng, *grid.shape)
         return Frame(grid.astype(np.complex64), pdsch=p, seq=n), truth
+
+
+def run(slots, **options):
+    """The estimates of (frame, truth) pairs, their errors and the errors that they state."""
+    block = Synchronizer(trust="none", **options)
+    out = [block.work(frame) for frame, _ in slots]
+    errors = [
+        np.mean(abs(o.samples - truth)[o.pdsch.symbols][:, truth[0].any(axis=(1, 2))] ** 2)
+        for o, (_, truth) in zip(out, slots, strict=True)
+    ]
+    return out, np.array(errors), np.array([o.error_var for o in out])
+
+
+def db(a, b):
+    return 10 * np.log10(np.sum(a) / np.sum(b))

@@ -14,6 +14,17 @@ def polar(matrices):
     return u @ vh
 
 
+def twist(y, h, noise, error):
+    adjoint = h.conj().swapaxes(1, 2)
+    weights = np.linalg.solve(adjoint @ h + noise * np.eye(h.shape[2]), adjoint)
+    x = (weights @ y[..., None])[..., 0] / (np.einsum("clr,crl->cl", weights, h).real + 1e-30)
+    size = abs(x) ** 4 / 9
+    fourth = np.where(size < 100, -(x**4) / (1 + size**2), 0)
+    mean = fourth.sum()
+    doubt = 1.6 * abs(mean) ** 2 * error * h.size / energy(h)
+    return max(mean.imag**2 / (energy(fourth.imag) + doubt), min(mean.real, 0) ** 2 / energy(fourth.real))
+
+
 class Jitter:
     """Decides how much of a reading to believe, from how far successive readings differ."""
 
@@ -159,7 +170,7 @@ class Tracker:
         return np.where(own > 4 * deviation + 2 * common, own, max(common, 0))
 
     def step(self, grid, sequence, slots, trusted, symbol_stride, subcarrier_stride):
-        fail = lambda status: (status, None, 0.0, 0.0, b"", 0.0)  # noqa: E731
+        fail = lambda status: (status, None, 0.0, 0.0, b"", 0.0, 0.0, 0.0, 0.0)  # noqa: E731
         (covariance, transition, innovation), H, L = self.motion, self.design, self.layers
         self.scale = H[0] @ covariance @ H[0]
         z, rest, fitting = self.read(grid, sequence)
@@ -176,6 +187,7 @@ class Tracker:
         )
         turned, change = np.zeros(self.G, bool), np.full(segments, 2.0)
         poses, gain, delay, believed = self.poses, 1.0, self.delay, 0.0
+        shares = 0.0, 0.0
         if self.mean is not None:
             powers = (self.powers + self.column_powers(z[0])) / 2
             F, Q = np.eye(3), np.zeros((3, 3))
@@ -191,6 +203,7 @@ class Tracker:
             spread = n + np.sum(doubt * prior) / np.sum(prior)
             if common := self.fit_common(z[0] @ poses[:, None], predicted, spread):
                 gain, delay, believed = common[0], delay + common[1], sum(j.share for j in self.jitters) / 2
+                shares = self.jitters[2].share, self.jitters[1].share
                 z = np.einsum("tgkrl,rq->tgkql", self.delayed(whitened, -delay), self.mix)
             mean, predicted = mean * gain, predicted * gain
             coupling = self.pooled(np.einsum("gkra,gkrb->gab", z[0].conj(), predicted))
@@ -319,4 +332,15 @@ class Tracker:
             powers,
         )
         letters = np.where(replaced[self.of_tile], b"r", np.where(turned, b"t", b"k"))[self.prgs]
-        return OK, channel, n * np.mean(self.whiten**-2.0), error, letters.tobytes(), self.drift
+        noise, data = n * np.mean(self.whiten**-2.0), [t for t in self.allocated if t not in self.symbols]
+        count = min(self.G, 16)
+        tones = np.s_[
+            : self.starts[count - 1] + (12 if self.kinds[count - 1] == 1 else 24) : max(
+                count * 24 * L // 160, 1
+            )
+        ]
+        twists = [
+            twist(grid[t, tones], np.tensordot(in_time[t], band[:, tones], 1), noise, error)
+            for t in (data[0], data[-1])
+        ]
+        return OK, channel, noise, error, letters.tobytes(), self.drift, max(twists), *shares

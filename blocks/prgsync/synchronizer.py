@@ -1,6 +1,6 @@
 """The block that estimates the channel."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
@@ -10,10 +10,8 @@ from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
-    from prgsync.receiver.previous_slot import PreviousSlot
-    from prgsync.receiver.slot_tracker import SlotTracker, Tracked
+    from prgsync.receiver.stream_estimator import StreamEstimator
     from prgsync.sync.result import Estimate
-    from prgsync.sync.tracking.memory import Memory
 
 
 class Synchronizer(Block):
@@ -41,10 +39,8 @@ class Synchronizer(Block):
     previous_slot: bool = param(False, "Let pairwise, triplet and iterative use the previous slot's PRGs too")
 
     def reset(self) -> None:
-        self._memory: Memory | None = None
-        self._tracker: SlotTracker | None = None
+        self._stream: StreamEstimator | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
-        self._previous: PreviousSlot | None = None
         if self.previous_slot and self.workers > 1:
             raise InputError("Synchronizer: previous_slot needs workers=1, or no copy sees adjacent slots")
 
@@ -65,41 +61,28 @@ class Synchronizer(Block):
             meta=meta,
         )
 
-    def _estimate(self, frame: Frame, method: str, stride: tuple[int, int]) -> "Estimate | Tracked":
-        # Imported here, so that listing the blocks does not load SciPy.
-        from prgsync.receiver.previous_slot import TWO_ROW_METHODS, PreviousSlot
-        from prgsync.receiver.slot_estimation import estimate_slot
-        from prgsync.receiver.slot_tracker import Slot, SlotTracker
-        from prgsync.sync.estimation import grid_problem
-        from prgsync.sync.tracking.memory import Memory
+    def _estimate(self, frame: Frame, method: str, stride: tuple[int, int]) -> "Estimate":
+        if self._stream is None:  # Imported here, so that listing the blocks does not load SciPy.
+            from prgsync.receiver.stream_estimator import StreamEstimator
 
-        noise_var = frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var
-        prior, group = self.prior or self._stated_prior(frame), self.group or frame.meta.get("group")
-        self._memory = self._memory or Memory()
-        given = noise_var, prior, group, self._memory
-        options = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
+            self._stream = StreamEstimator(self.threads > 1)
+        how = self._stream.Settings(
+            method,
+            {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {},
+            stride,
+            frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var,
+            self.prior or self._stated_prior(frame),
+            self.group or frame.meta.get("group"),
+            self.check,
+            self.track,
+            self.previous_slot,
+        )
         if frame.kind != "slot" or frame.pdsch is None:
             assert frame.prg is not None
-            problem = grid_problem(frame.samples, frame.prg, frame.pilots, frame.offset, *given)
-            return problem.solve(method, stride=stride, **options)
-        pdsch = frame.pdsch
-
-        def alone(check: bool = True, **how: Any) -> "Estimate":
-            return estimate_slot(
-                frame.samples, pdsch, *given, check and self.check, method, stride, options, **how
-            )
-
-        if self.previous_slot and method in TWO_ROW_METHODS:
-            self._previous = self._previous or PreviousSlot()
-            return alone(make_problem=self._previous.maker(frame.pdsch, options))
-        if not self.track or method != "auto" or prior is not None or group not in (None, "U"):
-            return alone()
-        self._tracker = self._tracker or SlotTracker(self._memory, self.threads > 1)
+            return self._stream.observed(frame.samples, frame.prg, frame.pilots, frame.offset, how)
         number = frame.meta.get("slot_index")
         number = number if isinstance(number, int) else None
-        return self._tracker.estimate(
-            Slot(frame.samples, frame.pdsch, frame.seq, number, noise_var, stride, alone)
-        )
+        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, how)
 
     def _stated_prior(self, frame: Frame) -> Prior | None:
         """The frame's prior. The object is reused while frames agree, since it holds the filters."""

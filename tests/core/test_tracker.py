@@ -54,6 +54,7 @@ def test_steps_equal_plain_numpy(case, two_threads):
         if found[0] == plain_tracker.OK:
             assert_close(found[1], expected[1], 1e-3)
             assert found[2:4] == pytest.approx(expected[2:4], rel=1e-2)
+            assert found[6:] == pytest.approx(expected[6:], rel=0.05, abs=0.02)
         letters += expected[4]
     assert b"k" in letters and (b"t" in letters or case == "ragged")
 

@@ -4,26 +4,11 @@ import warnings
 import numpy as np
 import pytest
 
-from downlinks import Downlink
+from downlinks import Downlink, db, run
 from prgsync import InputError, ModelWarning, Pdsch, Synchronizer, estimate_pdsch
 
 PDSCH = Pdsch(n_rb=24, layers=2)
 SETTLE = 10
-
-
-def run(slots, **options):
-    """The estimates of (frame, truth) pairs, their errors and the errors that they state."""
-    block = Synchronizer(trust="none", **options)
-    out = [block.work(frame) for frame, _ in slots]
-    errors = [
-        np.mean(abs(o.samples - truth)[o.pdsch.symbols][:, truth[0].any(axis=(1, 2))] ** 2)
-        for o, (_, truth) in zip(out, slots, strict=True)
-    ]
-    return out, np.array(errors), np.array([o.error_var for o in out])
-
-
-def db(a, b):
-    return 10 * np.log10(np.sum(a) / np.sum(b))
 
 
 def letters(frame):
@@ -106,6 +91,15 @@ def test_gaps_and_changing_allocations_keep_the_gain():
     _, errors, stated = run(slots)
     assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 1.5
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 1.5
+
+
+@pytest.mark.parametrize(("seed", "rx"), [(2, 2), (5, 2), (0, 1)])
+def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
+    link = Downlink(seed, rx, snr_db=25, doppler_hz=30, span_rb=64, stretch=0.2)
+    slots = [link.slot(n, Pdsch(n_rb=24, layers=1, dmrs_symbols=(2,))) for n in range(420)]
+    _, errors, stated = run(slots, check=False)
+    assert db(run(slots[300::4], track=False)[1], errors[300::4]) > 1
+    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2
 
 
 def test_a_drifting_delay_is_followed():

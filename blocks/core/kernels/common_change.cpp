@@ -55,7 +55,8 @@ std::optional<CommonChange::Found> CommonChange::fit(const TileBand& band, In<La
     const double variance = spread / (2 * total),
                  phase = phase_.believed(angle(gain), variance) - slope * centre;
     const double level = level_.believed(std::log(abs2(gain)) / 2, variance);
-    return Found{unit(phase) * std::exp(level), slope, (delay_.share + phase_.share + level_.share) / 2};
+    return Found{unit(phase) * std::exp(level), slope, (delay_.share + phase_.share + level_.share) / 2,
+                 level_.share, phase_.share};
 }
 
 }  // namespace prgsync

@@ -13,6 +13,7 @@ class CommonChange {
         c128 gain;
         double delay;    // In radians per subcarrier.
         double freedom;  // The complex parameters that were fitted, as far as they were believed.
+        double level_share, phase_share;  // How far the readings of the gain were believed, from 0 to 1.
     };
 
     // From each tile's conj(prediction) . z and the prediction's energy, the energy in z above its noise, and

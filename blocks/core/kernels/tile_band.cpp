@@ -96,6 +96,10 @@ TileBand::TileBand(const TilePlan& plan)
     }
 }
 
+bool TileBand::has_data(Size symbol) const {
+    return allocated(symbol) && !std::count(symbols_.begin(), symbols_.end(), symbol);
+}
+
 void TileBand::require_slot(In<c64, 3> grid, In<c64, 2> sequence) const {
     REQUIRE(grid.has_shape(SLOT_SYMBOLS, subcarriers, rx) && sequence.has_shape(symbols_.len(), subcarriers));
 }

@@ -32,6 +32,11 @@ class TileBand {
     double place(Size tile) const { return double(starts_[tile]) + (TILE - 1 - subcarriers) / 2.0; }
     bool follows(Size tile) const { return tile > 0 && starts_[tile] == starts_[tile - 1] + TILE; }
     bool allocated(Size symbol) const { return first_symbol_ <= symbol && symbol < stop_symbol_; }
+    // Whether a symbol is allocated and has no DM-RS.
+    bool has_data(Size symbol) const;
+    // The first and the stop of a tile's allocated subcarriers.
+    Size low(Size tile) const { return starts_[tile] + (kinds_[tile] == 2) * TILE / 2; }
+    Size high(Size tile) const { return starts_[tile] + TILE - (kinds_[tile] == 1) * TILE / 2; }
 
     void require_slot(In<c64, 3> grid, In<c64, 2> sequence) const;
     // Fills a block of `z` and `rest`.
@@ -55,10 +60,6 @@ class TileBand {
                Span<c64, 4> out) const;
 
   private:
-    // The first and the stop of a tile's allocated subcarriers.
-    Size low(Size tile) const { return starts_[tile] + (kinds_[tile] == 2) * TILE / 2; }
-    Size high(Size tile) const { return starts_[tile] + TILE - (kinds_[tile] == 1) * TILE / 2; }
-
     Array<Size> starts_, kinds_, symbols_;
     Array<Size, 2> tones_, targets_;
     Array<c64, 4> front_;

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "kernels/common_change.h"
+#include "kernels/data_phase.h"
 #include "kernels/lane_map.h"
 #include "kernels/mode_filter.h"
 
@@ -29,6 +30,9 @@ constexpr double NOISE_SLOTS = 2 / NOISE_MEMORY - 1;  // That the noise is a mea
 constexpr double UNEVEN = 8;                          // A tile may hold so many times its share of a misfit.
 constexpr Size QUORUM = 4;                            // One in so many segments speaks for the slot.
 constexpr Size MOST_SLOTS = 4096;
+constexpr Size TWIST_TILES = 16,
+               TWIST_POINTS = 160;  // A twist is read from so many points in the first tiles.
+static_assert(TWIST_TILES % LANES == 0);
 
 // The most energy, in variances, of so many noise samples in any tile. It allows a floor that is 1.5 dB
 // uneven.
@@ -159,9 +163,9 @@ class Tracker::Steps {
         REQUIRE(0 <= slots && slots <= MOST_SLOTS && symbol_stride > 0 && subcarrier_stride > 0);
         const auto refuse = [this](Status status) {
             const double seen = status == unrelated ? noise * mean_noise() : 0;
-            return Outcome{status, Array<c64, 4>(0, 0, 0, 0), seen, 0, Array<std::uint8_t>(0), 0};
+            return Outcome{status, Array<c64, 4>(0, 0, 0, 0), seen, 0, Array<std::uint8_t>(0), 0, 0, 0, 0};
         };
-        team = &helpers, now = last.clone(), gain = {1, 0}, common_freedom = 0;
+        team = &helpers, now = last.clone(), gain = {1, 0}, shared = {};
         turned.clear();
         if (!read(grid, sequence, trusted)) return refuse(disturbed);
         for (Segment& s : segments) s.moved = 0, s.change = REPLACED;
@@ -184,7 +188,15 @@ class Tracker::Steps {
         drift += DRIFT_MEMORY * (excess - drift);
         auto channel = write(min(symbol_stride, SLOT_SYMBOLS), min(subcarrier_stride, band.subcarriers));
         filter.commit(), now.gain *= gain, last = std::move(now), started = true;
-        return {ok, std::move(channel), noise * mean_noise(), error, decisions(), drift};
+        return {ok,
+                std::move(channel),
+                noise * mean_noise(),
+                error,
+                decisions(),
+                drift,
+                outer_twist(grid, error),
+                shared.level_share,
+                shared.phase_share};
     }
 
     TileBand band;
@@ -281,7 +293,7 @@ class Tracker::Steps {
         const double signal = total(by_column.flat()) - noise * double(band.count * band.size * rx * layers);
         const auto found = common.fit(band, products, left, signal, spread);
         const bool delayed = found && found->delay != 0;
-        if (found) gain *= found->gain, common_freedom = found->freedom;
+        if (found) gain *= found->gain, shared = *found;
         if (delayed) now.delay += found->delay, undo = band.delay(-now.delay);
         on_tiles([&](Size n) {
             if (delayed) enter(n, undo);
@@ -385,11 +397,11 @@ class Tracker::Steps {
         }
         const auto median = changes.begin() + changes.size() / 2;
         std::nth_element(changes.begin(), median, changes.end());
-        const double shared = QUORUM * calm < Size(segments.size())             ? *median
-                              : calm_sum > SHARED * std::sqrt(calm_information) ? calm_sum / calm_information
-                                                                                : 0;
+        const double usual = QUORUM * calm < Size(segments.size())             ? *median
+                             : calm_sum > SHARED * std::sqrt(calm_information) ? calm_sum / calm_information
+                                                                               : 0;
         for (Segment& s : segments) {
-            if (s.change <= LONE * deviations[&s - segments.data()] + 2 * shared) s.change = max(shared, 0.0);
+            if (s.change <= LONE * deviations[&s - segments.data()] + 2 * usual) s.change = max(usual, 0.0);
             if (s.change > (s.moved > 0 ? MOST_TURNED_CHANGE : MOST_CHANGE)) s.change = REPLACED;
         }
     }
@@ -485,7 +497,7 @@ class Tracker::Steps {
             left.block(n) = distance(aligned[n], fitted[n]);
         });
 
-        double posing = common_freedom * noise;  // The noise that the common change and new poses took up.
+        double posing = shared.freedom * noise;  // The noise that the common change and new poses took up.
         double energy = 0, cells = double(band.cells);
         for (const Segment& s : segments) {
             for (Size g = s.first; g < s.stop && !s.one_run; ++g) {
@@ -529,15 +541,21 @@ class Tracker::Steps {
         return std::sqrt(abs2(cast<double>(sum))) / power;
     }
 
+    // The weights (symbol, order) of `count` symbols, `step` apart from `first` on.
+    Array<c64, 2> time_rows(Size first, Size step, Size count) const {
+        Array<c64, 2> rows(count, orders);
+        for (Size i = 0, t = first; i < count; ++i, t += step) {
+            const c128 phase = unit(turn * (double(t) - (SLOT_SYMBOLS - 1) / 2.0));
+            for (Size a = 0; a < orders; ++a) rows(i, a) = cast<float>(phase * legendre(t, a));
+        }
+        return rows;
+    }
+
     Array<c64, 4> write(Size symbol_stride, Size subcarrier_stride) {
         Array<c64, 4> out(ceil_div(SLOT_SYMBOLS, symbol_stride),
                           ceil_div(band.subcarriers, subcarrier_stride), rx, layers);
-        Array<c64, 2> in_time(out.len(), orders), unmix(rx, rx);
-        for (Size i = 0; i < out.len(); ++i) {
-            const c128 phase = unit(turn * (double(i * symbol_stride) - (SLOT_SYMBOLS - 1) / 2.0));
-            for (Size a = 0; a < orders; ++a)
-                in_time(i, a) = cast<float>(phase * legendre(i * symbol_stride, a));
-        }
+        const auto in_time = time_rows(0, symbol_stride, out.len());
+        Array<c64, 2> unmix(rx, rx);
         for (Size e = 0; e < rx * rx; ++e)
             unmix.data[e] = conj(now.mix(e % rx, e / rx)) * float(1 / band.whiten[e % rx]);
         const auto redo = band.delay(now.delay);
@@ -552,6 +570,26 @@ class Tracker::Steps {
             band.write(signal, first, stop, in_time, subcarrier_stride, out);
         });
         return out;
+    }
+
+    // After `write`. The DM-RS show a change between them, so what they miss is largest at the slot's ends.
+    double outer_twist(In<c64, 3> grid, double error) const {
+        Size first = 0, last = SLOT_SYMBOLS - 1;
+        while (first <= last && !band.has_data(first)) ++first;
+        while (first <= last && !band.has_data(last)) --last;
+        if (first > last) return 0;
+        const Size tiles = min(band.count, TWIST_TILES),
+                   stride = max<Size>(tiles * TILE * layers / TWIST_POINTS, 1);
+        Array<c64, 4> channel(2, ceil_div(band.high(tiles - 1), stride), rx, layers);
+        band.write(signal, 0, ceil_div(tiles, LANES), time_rows(first, last - first, 2), stride, channel);
+        Array<c64, 2> received(channel.shape[1], rx);
+        double larger = 0;
+        for (Size end = 0; end < 2; ++end) {
+            for (Size k = 0; k < received.len(); ++k)
+                std::copy_n(&grid(end ? last : first, k * stride, 0), rx, received[k].data);
+            larger = max(larger, twist(received, channel[end], noise * mean_noise(), error));
+        }
+        return larger;
     }
 
     Array<std::uint8_t> decisions() const {
@@ -580,7 +618,7 @@ class Tracker::Steps {
     Frame now;
     TileBand::Delay undo;
     c128 gain{};
-    double common_freedom = 0;
+    CommonChange::Found shared{};
     double spread = 0;  // The variance of an entry's innovation.
     Batch z = band.batch(), fitted = band.batch(), y = filter.batch();
     Batch coupling{band.blocks, layers, layers}, best{band.blocks, layers, layers};

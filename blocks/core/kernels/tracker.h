@@ -65,9 +65,11 @@ class Tracker {
         tied,       // Runs that were apart now look like one.
     };
     // The status; the channel (symbol, subcarrier, rx, layer); the noise and error variances; for each PRG
-    // the letter k, t or r; and the recent unexplained error over the expected one. A refused slot has none
-    // of them, but an unrelated one has its noise.
-    using Outcome = std::tuple<Size, Array<c64, 4>, double, double, Array<std::uint8_t>, double>;
+    // the letter k, t or r; the recent unexplained error over the expected one; the larger `twist` of the
+    // first and the last data symbol; and how far the common gain's level and phase were believed. A refused
+    // slot has none of them, but an unrelated one has its noise.
+    using Outcome =
+        std::tuple<Size, Array<c64, 4>, double, double, Array<std::uint8_t>, double, double, double, double>;
 
     Tracker(TilePlan tiles, ModePlan modes, MotionPlan motion);
     ~Tracker();

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.blas import one_blas_thread
 from prgsync.errors import ranges
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.data_gain import read_data
 from prgsync.receiver.dmrs_power import SIGMAS, symbol_energies
-from prgsync.receiver.dmrs_survey import TINY, Survey
+from prgsync.receiver.dmrs_survey import TINY, Survey, levelled_blocks
 
 _FOLLOW, _WARN = 2.5, 7.0  # The nats by which an abrupt change must be likelier than fading.
 FAST = 0.15  # With this share of the channel changing on its own, no gain is common.
@@ -121,11 +123,14 @@ def _suspicious(pilots: _Pilots, entries: int) -> bool:
     return pilots.snr > CLEAR_SNR or bool(np.var(np.log(pilots.gains)) > 2 * SIGMAS * chance)
 
 
-def common_gain(survey: Survey, use_data: bool) -> Gain | None:
-    """The abrupt common gain of a slot, if it has one. `use_data` says that no other user hides its data."""
+def common_gain(survey: Survey, use_data: bool, suspect: bool = False) -> Gain | None:
+    """The abrupt common gain of a slot, if it has one.
+
+    `use_data` says that no other user hides its data. Those of a `suspect` slot are read in any case.
+    """
     pdsch, pilots = survey.pdsch, _read_pilots(survey)
     entries, energies = survey.rx * pdsch.layers, symbol_energies(survey).mean(axis=1)
-    if pilots is None or not _suspicious(pilots, entries):
+    if pilots is None or not (suspect or _suspicious(pilots, entries)):
         return _edges(survey, energies)
     logs, variances = read_data(survey, pilots.times, pilots.gains) if use_data else _nothing_read()
     variances += (_SPILL * pilots.rate**2 * np.var(pilots.times)) ** 2
@@ -177,6 +182,12 @@ def common_gain(survey: Survey, use_data: bool) -> Gain | None:
 
 
 _FOLLOWED = "the estimate follows it as far as DM-RS and data show it"
+
+
+def slot_gain(grid: NDArray[Any], pdsch: Pdsch, suspect: bool = False) -> Gain | None:
+    """`common_gain` of a finite slot (14, subcarrier, rx) that is taken to be as `pdsch` states."""
+    with one_blas_thread:
+        return common_gain(Survey(levelled_blocks(grid, list(pdsch.dmrs_symbols)), pdsch), True, suspect)
 
 
 def _nothing_read() -> tuple[NDArray[Any], NDArray[Any]]:

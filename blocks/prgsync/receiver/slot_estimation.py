@@ -83,14 +83,12 @@ def estimate_slot(
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and estimate.report.get("disturbed_prgs")):
         slot.note_interference(problem, estimate.report)
-    _restore(estimate, slot, pdsch, stride)
-    for finding in slot.findings:
-        warnings.warn(finding.message, ModelWarning, stacklevel=3)
+    restore(estimate, slot, pdsch, stride)
     return estimate
 
 
-def _restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int, int]) -> None:
-    """Make the estimate of a repaired slot that of the slot as it was received and stated."""
+def restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int, int]) -> None:
+    """Make the estimate of a repaired slot that of the slot as it was received and stated, and warn."""
     cells = np.s_[:: stride[0], :: stride[1]]
     if slot.pdsch.skip_rb:
         estimate.channel[:, ~dmrs.allocated_subcarriers(slot.pdsch)[cells[1]]] = 0
@@ -98,10 +96,12 @@ def _restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int,
         estimate.channel *= slot.gains[cells[0], None, None, None].astype(estimate.channel.dtype)
     lost = slot.note_silence(estimate.report)
     if causes := [finding.cause for finding in slot.findings]:
-        estimate.report["warnings"] = causes
+        estimate.report["warnings"] = causes + estimate.report.get("warnings", [])
     if lost or slot.changed or stated.skip_rb or stated.n_symbols < SYMBOLS:
 
         def amended(error: NDArray[np.float64]) -> NDArray[np.float64]:
             return slot.error_map(error, cells, lost) * dmrs.allocated_subcarriers(stated)[cells[1]]
 
         estimate._amend(amended, dmrs.allocated_cells(stated)[cells])
+    for finding in slot.findings:
+        warnings.warn(finding.message, ModelWarning, stacklevel=4)

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.blas import one_blas_thread
 from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver import allocation_check, bad_cells, common_gain, dmrs_ports, dmrs_power, dmrs_survey
-from prgsync.receiver.dmrs_survey import FALSE_ALARM, Survey, border_limit, chance_ratio, levelled_blocks
+from prgsync.receiver.dmrs_survey import FALSE_ALARM, border_limit, chance_ratio
 from prgsync.receiver.other_scrambling import flip_limit, flipped_pilots
 from prgsync.receiver.slot_repair import noise_floor, noise_limits
 
@@ -168,9 +167,7 @@ def _gain_is_smooth(seen: Figures, grid: NDArray[Any], pdsch: Pdsch) -> bool:
     faint = seen.snr < common_gain.CLEAR_SNR and seen.gain_spread < 2 * dmrs_power.SIGMAS
     if faint or seen.own_change > common_gain.FAST:
         return seen.symbol_step < 10 ** (common_gain.EDGE_DB / 10)
-    with one_blas_thread:
-        survey = Survey(levelled_blocks(grid, list(pdsch.dmrs_symbols)), pdsch)
-        return common_gain.common_gain(survey, use_data=True) is None
+    return common_gain.slot_gain(grid, pdsch) is None
 
 
 def _noise_fits(seen: Figures, limits: _Limits, floor: float) -> bool:

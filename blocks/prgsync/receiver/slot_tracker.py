@@ -6,7 +6,7 @@ from what that showed, and keeps its state.
 """
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +25,8 @@ from prgsync.sync.tracking.recent_slots import KEPT, RecentSlots
 
 # Learning is due at each of a stream's first slots, then whenever their count has doubled, and then rarely.
 _FIRST_SLOTS, _LAST_DOUBLING, _RARELY = 8, 64, 1024
-_DRIFT, _NOTICE = (
-    0.7,
-    6,
-)  # It is due in so many slots once the unexplained error is this share of the expected.
+# Once the unexplained error is this share of the expected one, it is due in so many slots.
+_DRIFT, _NOTICE = 0.7, 6
 # Once tracks have failed so many times more than they have helped, planning rests until the second count.
 _PATIENCE, _RETRY = 8, 40
 _TRACKS = 8
@@ -47,7 +45,7 @@ class Slot(NamedTuple):
         seq: the frame's number in its stream.
         number: the slot's, counted without end, if known.
         noise_var: as stated, if it is.
-        alone: estimates it without a track, and with the checks if its argument is true.
+        alone: estimates a grid without a track, and with the checks if its second argument is true.
     """
 
     grid: NDArray[Any]
@@ -56,24 +54,21 @@ class Slot(NamedTuple):
     number: int | None
     noise_var: float | None
     stride: tuple[int, int]
-    alone: Callable[[bool], Estimate]
+    alone: Callable[[NDArray[Any], bool], Estimate]
 
 
-class Tracked:
-    """The parts of an `Estimate` that a track gives. `error_map` holds until the track's next slot."""
-
-    def __init__(self, track: Track, step: Step, slot: Slot) -> None:
-        self.channel: NDArray[Any] = step.channel
-        if slot.grid.dtype != np.complex64:
-            self.channel = step.channel.astype(np.result_type(slot.grid, np.complex64))
-        self.noise_var, self.error_var = slot.noise_var or step.noise_var, step.error_var
-        self.report: dict[str, Any] = track.report | {"precoders": step.letters.tobytes().decode()}
-        self._track, self._stride = track, slot.stride
-
-    @property
-    def error_map(self) -> NDArray[np.float64]:
-        """The expected squared error of an entry on each cell of `channel`: (symbol, subcarrier)."""
-        return self._track.error_map(self.error_var, self._stride)
+def _tracked(track: Track, step: Step, slot: Slot) -> Estimate:
+    """A step as an estimate, whose `error_map` can be asked for until the track's next slot."""
+    channel = step.channel
+    if slot.grid.dtype != np.complex64:
+        channel = channel.astype(np.result_type(slot.grid, np.complex64))
+    report = track.report | {"precoders": step.letters.tobytes().decode()}
+    errors = partial(track.error_map, step.error_var, slot.stride)
+    estimate = Estimate(
+        channel, slot.noise_var or step.noise_var, "auto", report, (1, len(step.letters)), errors, dict
+    )
+    estimate.error_var = step.error_var
+    return estimate
 
 
 @lru_cache(maxsize=1024)
@@ -83,7 +78,11 @@ def _identify(pdsch: Pdsch) -> tuple[Hashable, NDArray[np.complex64]]:
 
 
 class SlotTracker:
-    """The tracks of one stream, whose statistics `Slot.alone` keeps in `memory`."""
+    """The tracks of one stream, whose statistics `Slot.alone` keeps in `memory`.
+
+    Attributes:
+        twist: how plainly the last slot's data were turned against its track, as a squared standard score.
+    """
 
     def __init__(self, memory: Memory, two_threads: bool = False) -> None:
         self._memory, self._two_threads, self._team = memory, two_threads, kernels.Team(two_threads)
@@ -91,45 +90,58 @@ class SlotTracker:
         self._count = self._learn_at = self._unhelped = self._time = 0
         self._clock: tuple[int, int] | None = None
         self._planner, self._held = TrackPlanner(), 0.0
+        self.twist = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SlotTracker, (self._memory, self._two_threads)
 
-    def estimate(self, slot: Slot) -> Estimate | Tracked:
+    def estimate(self, slot: Slot) -> Estimate:
         """The slot's estimate. Its report gives `precoders` if earlier slots were weighed."""
         self._advance(slot)
         key, sequence = _identify(slot.pdsch)
-        track, status, vetted = self._tracks.get(key), None, False
+        track, step, self.twist = self._tracks.get(key), None, 0.0
         if track and self._count < self._learn_at and _fits(track, slot):
             self._catch_up(track)
             step = self._step(track, slot, sequence, trusted=False)
-            # The core gives the noise of a slot whose noise and energies it found usual.
-            status, vetted = step.status, step.noise_var > 0 and _believes(step, slot)
-            if status == OK and vetted:
-                self._unhelped, tracked = max(self._unhelped - 1, 0), Tracked(track, step, slot)
-                if not track.plan.structure.held or tracked.report["precoders"].strip("r"):
-                    return tracked
-                estimate = slot.alone(False)  # This may be another user's, whom the plan does not suit.
-                estimate.report["precoders"] = tracked.report["precoders"]
-                return estimate
-        estimate = slot.alone(not vetted)
+            if step.status == OK and _believes(step, slot):
+                return self._accept(track, step, slot)
+        estimate = slot.alone(slot.grid, not (step and step.vetted and _believes(step, slot)))
         if estimate.report.get("inputs_pooled") == 1 and _plain(estimate):
             self._start_learning(key)
-        elif track and _lost_poses(track, status) and self._restart(track, slot, sequence, estimate):
+        elif track and step and _lost_poses(track, step) and self._restart(track, slot, sequence, estimate):
             return estimate
-        if status is not None:  # The track was refused, so its structure has no say.
+        if step:  # The track was refused, so its structure has no say.
             self._planner.votes.clear()
+        self._schedule()
+        return self._begin_track(key, slot, sequence, estimate) or estimate
+
+    def _accept(self, track: Track, step: Step, slot: Slot) -> Estimate:
+        """The estimate of a slot that its track has taken in."""
+        self._unhelped, tracked = max(self._unhelped - 1, 0), _tracked(track, step, slot)
+        if not track.plan.structure.held or tracked.report["precoders"].strip("r"):
+            return tracked
+        estimate = slot.alone(slot.grid, False)  # This may be another user's, whom the plan does not suit.
+        estimate.report["precoders"] = tracked.report["precoders"]
+        return estimate
+
+    def _schedule(self) -> None:
+        """Count a slot that was estimated alone: for learning, or else because no track could help."""
         if self._count >= self._learn_at:
             wait = self._count if self._count < _LAST_DOUBLING else _RARELY
             self._learn_at = self._count + (1 if self._count < _FIRST_SLOTS else wait)
         else:
             self._unhelped = self._unhelped + 1 if self._unhelped < _RETRY else _PATIENCE
+
+    def _begin_track(
+        self, key: Hashable, slot: Slot, sequence: NDArray[Any], estimate: Estimate
+    ) -> Estimate | None:
+        """Plan a track from the slot's `estimate`, if that allows one. Returns the track's, if better."""
         known = self._memory.latest
         if known is None or self._unhelped > _PATIENCE or not _plain(estimate):
-            return estimate
+            return None
         if not is_trackable(slot.pdsch, known, estimate, self._held > 0 or self._count < _FIRST_SLOTS):
             self._tracks.pop(key, None)
-            return estimate
+            return None
         with one_blas_thread:
             track = self._replan(key, slot.pdsch, known, estimate)
         step = self._step(track, slot, sequence, trusted=True)
@@ -142,8 +154,8 @@ class SlotTracker:
             estimate.report["precoders"] = step.letters.tobytes().decode()
         elif step.error_var < _BETTER * estimate.error_var:
             self._unhelped = 0
-            return Tracked(track, step, slot)
-        return estimate
+            return _tracked(track, step, slot)
+        return None
 
     def _advance(self, slot: Slot) -> None:
         """Count the slots, by their index or else by their numbers and the frames that went missing."""
@@ -174,7 +186,7 @@ class SlotTracker:
         step = track.step(grid, sequence, self._time, trusted, slot.stride, self._team)
         if step.status != OK:
             return step
-        letters = step.letters.tobytes()
+        letters, self.twist = step.letters.tobytes(), step.twist
         if started:
             self._held += _HELD_MEMORY * (2 * letters.count(b"k") / len(letters) - 1 - self._held)
         if self._learn_at - self._count < KEPT:
@@ -219,10 +231,10 @@ def _fits(track: Track, slot: Slot) -> bool:
     return slot.grid.shape == (SYMBOLS, slot.pdsch.subcarriers, len(track.plan.channel.noise))
 
 
-def _lost_poses(track: Track, status: int | None) -> bool:
+def _lost_poses(track: Track, step: Step) -> bool:
     """Whether a refused slot may need only new poses, which cost far less than a new plan."""
     structure = track.plan.structure
-    return status == UNRELATED or (status == MISFIT and structure.rho > 0 and not structure.held)
+    return step.status == UNRELATED or (step.status == MISFIT and structure.rho > 0 and not structure.held)
 
 
 def _believes(step: Step, slot: Slot) -> bool:

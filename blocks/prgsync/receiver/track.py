@@ -1,5 +1,6 @@
 """One allocation's track: its plan, its tracker in the core, and its latest slots."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from prgsync.core import kernels
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
+from prgsync.receiver.common_slope import forget_common_slope
 from prgsync.receiver.dmrs_tiles import WIDTH
 from prgsync.receiver.track_handover import State, hand_over
 from prgsync.receiver.track_plan import TrackPlan
@@ -32,9 +34,19 @@ class Step(NamedTuple):
     error_var: float
     letters: NDArray[np.uint8]
     drift: float
+    twist: float
+    level_share: float
+    phase_share: float
+
+    @property
+    def vetted(self) -> bool:
+        """Whether the core has read the slot, and found its noise and its symbols' energies usual."""
+        return self.status in (OK, UNRELATED) and self is not _NOTHING_KNOWN
 
 
-_NOTHING_KNOWN = Step(UNRELATED, np.zeros(0, np.complex64), 0.0, 0.0, np.zeros(0, np.uint8), 0.0)
+_NOTHING_KNOWN = Step(
+    UNRELATED, np.zeros(0, np.complex64), 0.0, 0.0, np.zeros(0, np.uint8), 0.0, 0.0, 0.0, 0.0
+)
 
 
 class Track:
@@ -52,7 +64,7 @@ class Track:
         self.report = estimate.report | {"doppler_hz": plan.channel.spread / plan.pdsch.symbol_s}
         self.recent = RecentSlots()
         self.paths: NDArray[Any] | None = None
-        tied = len(plan.structure.runs) < len(plan.pdsch.prg_slices())
+        tied = plan.structure.ties(plan.pdsch)
         entries = plan.pdsch.layers * len(plan.channel.noise)
         self._restarts = tied and not plan.structure.rho and entries >= _FEWEST_ENTRIES
         self._core = kernels.Tracker(*plan.arguments(self._restarts, estimate.error_var))
@@ -104,6 +116,10 @@ class Track:
         step = Step(*self._core.step(grid, sequence, slots, trusted, *stride, team))
         if step.status == OK:
             self.time, self.started = time, True
+            if len(self.plan.pdsch.dmrs_symbols) == 1 and step.level_share + step.phase_share > 0:
+                state, error = forget_common_slope(self.state, self.plan, step.level_share, step.phase_share)
+                self._core.adopt(*state)
+                return step._replace(error_var=step.error_var + error)
         return step
 
     def remember(self) -> None:
@@ -112,7 +128,9 @@ class Track:
         tiles, unit = self.plan.tiles, float(self.plan.channel.noise.mean())
         bases = (tiles.bases * unit**0.5).astype(np.complex64)[tiles.kinds]
         cells = bases @ z.reshape(len(z), bases.shape[2], -1)
-        self.recent.snapshots.append(Snapshot(self.time, cells, variance * unit, broken))
+        state = self.state
+        level = math.log(max(math.hypot(state.gain_re, state.gain_im), 1e-30))
+        self.recent.snapshots.append(Snapshot(self.time, cells, variance * unit, broken, level))
 
     def seen_spread(self) -> float | None:
         """The largest Doppler shift that the remembered slots show, in turns per symbol."""

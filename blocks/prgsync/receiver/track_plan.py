@@ -17,9 +17,8 @@ from prgsync.sync.tracking.time_model import LEGENDRE, TimeModel, time_model
 
 _NEAR = 12  # Tiles in a segment whose channel drifts from PRG to PRG. Those further apart tell little.
 _HELD_SLOTS = 3  # About how many slots a held precoder lets the filter average.
-_LEAST_HELD_RHO = (
-    0.9  # What a drift that one slot cannot see lowers the correlation of neighbours to, at most.
-)
+# What a drift that one slot cannot see lowers the correlation of neighbours to, at most.
+_LEAST_HELD_RHO = 0.9
 _NEGLIGIBLE_ORDER = 3e-3  # Of one slot's error. An order in time with less power is not given out.
 
 
@@ -35,6 +34,10 @@ class Structure(NamedTuple):
     runs: tuple[int, ...]
     rho: float
     held: bool
+
+    def ties(self, pdsch: Pdsch) -> bool:
+        """Whether any PRGs of this allocation share a precoder."""
+        return len(self.runs) < len(pdsch.prg_slices())
 
 
 class Channel(NamedTuple):

@@ -64,7 +64,7 @@ class TrackPlanner:
         # Older slots serve only as long as they lie in the same frame.
         if old and (old.plan.structure[:2] != structure[:2] or abs(old.state.delay) > FAR_DELAY):
             old = None
-        tied, paths = len(structure.runs) < len(pdsch.prg_slices()), None
+        tied, paths = structure.ties(pdsch), None
         sharp = tied or (structure.rho > _ONE_CHANNEL and not held)
         if old and sharp:
             paths = old.seen_paths(self.spread if self.spread and held else 1)
@@ -85,8 +85,8 @@ class TrackPlanner:
         own = structure_of(pdsch, estimate.report, held)
         self.votes.append((key, own.runs, own.rho))
         counts = Counter(vote[1:] for vote in reversed(self.votes) if vote[0] == key)
-        runs, rho = max(counts, key=counts.__getitem__)
-        return Structure(runs, rho, held) if len(runs) < len(pdsch.prg_slices()) else own
+        usual = Structure(*max(counts, key=counts.__getitem__), held)
+        return usual if usual.ties(pdsch) else own
 
 
 def is_trackable(pdsch: Pdsch, known: Known, estimate: Estimate, held: bool) -> bool:

@@ -45,6 +45,8 @@ class Estimate:
     def _amend(self, error_map: Callable[[Any], NDArray[np.float64]], counted: NDArray[np.bool_]) -> None:
         """Pass the error map through a function, and let `error_var` count only some cells, if any."""
         plain = self._error_map
+        for cached in "error_map", "error_var":
+            vars(self).pop(cached, None)
         self._error_map, self._counted = lambda: error_map(plain()), counted if counted.any() else None
 
     @cached_property

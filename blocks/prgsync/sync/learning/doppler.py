@@ -11,7 +11,7 @@ from scipy.special import j0
 SYMBOLS = 14
 _SPREADS = np.geomspace(2e-6, 0.08, 200)
 _JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
-_LIKELY = 1e-3  # The spread of a slow channel, in cycles per symbol.
+LIKELY = 1e-3  # The spread of a slow channel, in cycles per symbol.
 _PATHS = 3  # That fade independently in each channel entry.
 _SEEN = 0.5  # A mode weaker than this share of a coefficient's noise has no reliable power.
 _CONTRADICTED = 4.0  # The nats by which a free spectrum must fit better.
@@ -34,7 +34,7 @@ def fit_doppler(
     this spectrum, as two opposite shifts do; a free one is fitted then.
     """
     if len(symbols) == 1:
-        return j0(2 * np.pi * _LIKELY * np.arange(SYMBOLS)), 0.0, _LIKELY
+        return j0(2 * np.pi * LIKELY * np.arange(SYMBOLS)), 0.0, LIKELY
     # There are at most six pairs of symbols, which plain numbers handle faster than arrays.
     times, matrix = symbols.tolist(), covariance.tolist()
     pairs = [

@@ -1,5 +1,6 @@
 """The latest slots of a track in one frame, and what they show of the Doppler spread and the paths."""
 
+import math
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from prgsync.sync.tracking.time_model import SYMBOLS, fit_spread
 KEPT = 16
 _STEPS = 1, 2, 4, 8, 15  # The slots between those that are compared.
 _STILL = 0.12  # Slots are averaged while the largest Doppler shift turns by less than this share of a turn.
+_GLIDES = 0.65  # The least correlation of successive changes in a gain that is fading.
+_MOST_HIDDEN = 4e-3  # Turns per symbol. The level glides faster than this only in a fade.
 _FEWEST = 3  # Slots that paths are learned from.
 _SNAPSHOTS, _OVERSAMPLING, _ROUNDS = 192, 4, 10  # Of the fit of the paths.
 _BOLDER = 1.3  # The noise's deviation is understated by this factor, which keeps weak paths in the fit.
@@ -27,12 +30,14 @@ class Snapshot(NamedTuple):
         time: its slot.
         cells: (tile, subcarrier, entry), as if each cell had white noise of variance `noise`.
         broken: (tile,) where the precoder was not that of the slot before.
+        level: the logarithm of that gain's size.
     """
 
     time: int
     cells: NDArray[np.complex64]
     noise: float
     broken: NDArray[np.bool_]
+    level: float
 
 
 class RecentSlots:
@@ -68,7 +73,17 @@ class RecentSlots:
                 _, moved, deviation = np.array([row for row in rows if row[0] == lag]).T
                 # The median passes over a precoder that changed too little to be noticed.
                 readings.append((SYMBOLS * lag, np.median(moved), 1.5 * deviation.mean() / len(moved) ** 0.5))
-        return fit_spread(*np.array(readings).T) if len(readings) > 1 else None
+        return math.hypot(fit_spread(*np.array(readings).T), self._hidden()) if len(readings) > 1 else None
+
+    def _hidden(self) -> float:
+        """The Doppler spread that went into the common gains, as most of a flat channel's does.
+
+        A radio's gain jumps, and fading glides. With a spread f, the level glides by about pi f a symbol.
+        """
+        times, levels = np.array([(each.time, each.level) for each in self.snapshots]).T
+        rates = np.diff(levels) / (SYMBOLS * np.diff(times).clip(1))
+        glide = float(np.mean(rates[1:] * rates[:-1]))
+        return min(glide**0.5 / np.pi, _MOST_HIDDEN) if glide > _GLIDES * np.mean(rates**2) else 0.0
 
     def paths(self, stretches: list[slice], spread: float) -> NDArray[np.complex128] | None:
         """The correlation over the subcarriers of equally long stretches of tiles, from single paths."""

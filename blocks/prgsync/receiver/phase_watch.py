@@ -1,0 +1,81 @@
+"""Keeps a stream trackable whose common phase moves from symbol to symbol.
+
+A track rests on the DM-RS, and takes the channel for a parabola between and beyond them. Phase noise breaks
+that, and so does a carrier offset with one DM-RS symbol. Reading each symbol's phase from its data takes
+longer than a tracked slot, so it is done only for a while after a slot has shown the need. The phases are
+then divided out before the tracker, and put back into its estimate.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prgsync.nr.numerology import SYMBOLS
+from prgsync.receiver.allocation_check import Finding
+from prgsync.receiver.common_gain import Gain, slot_gain
+from prgsync.receiver.slot_estimation import restore
+from prgsync.receiver.slot_repair import Repair
+from prgsync.receiver.slot_tracker import Slot, SlotTracker
+from prgsync.sync.result import Estimate
+
+_WARY_SLOTS = 64
+# A track's `twist` is 1.6 on average by chance. Chance passes the first limit once in 70,000 slots, and
+# its running mean, in which the newest slot has the weight `_MEMORY`, passes the second about as rarely.
+_SUDDEN, _LASTING, _MEMORY = 20.0, 4.0, 0.1
+_PLAIN = 4.0  # Phases that move the channel by this many times its error variance are no misreading.
+
+
+class PhaseWatch:
+    """Estimates a stream's slots with `tracker`."""
+
+    def __init__(self, tracker: SlotTracker) -> None:
+        self._tracker, self._wary, self._twist = tracker, 0, 0.0
+
+    def estimate(self, slot: Slot) -> Estimate:
+        """The slot's estimate, with a `ModelWarning` if it shows phase noise."""
+        if self._wary:
+            self._wary -= 1
+            if gain := _read_gain(slot):
+                return self._steadied(slot, gain, self._tracker.estimate)
+        estimate, twist = self._tracker.estimate(slot), self._tracker.twist
+        self._twist += _MEMORY * (min(twist, _SUDDEN) - self._twist)
+        if twist > _SUDDEN or self._twist > _LASTING or "phase_noise" in estimate.report.get("warnings", ()):
+            self._wary = _WARY_SLOTS
+        if twist > _SUDDEN and (gain := _read_gain(slot)):  # The track cannot take the slot in twice.
+            return self._steadied(slot, gain, lambda steady: steady.alone(steady.grid, True))
+        return estimate
+
+    def _steadied(self, slot: Slot, gain: Gain, estimator: Callable[[Slot], Estimate]) -> Estimate:
+        """Only the gain's phases are taken, since a track knows changes in size better."""
+        turns = gain.values / abs(gain.values)
+        grid = slot.grid * turns.conj().astype(np.result_type(slot.grid, np.complex64))[:, None, None]
+        estimate = estimator(slot._replace(grid=grid))
+        if len(slot.pdsch.dmrs_symbols) == 1:
+            _hold_phase(estimate.channel, slot)
+        moved = np.var(turns[slot.pdsch.symbols]) * np.mean(abs(grid[slot.pdsch.symbols]).astype(float) ** 2)
+        if gain.cause or moved > _PLAIN * slot.pdsch.layers * estimate.error_var:
+            self._wary = _WARY_SLOTS
+        repair = Repair.none(grid, slot.pdsch, estimate.noise_var)
+        repair.gains, repair.doubts = turns, gain.doubts
+        if gain.cause and gain.cause not in estimate.report.get("warnings", ()):
+            repair.findings.append(Finding(gain.cause, gain.message))
+        restore(estimate, repair, slot.pdsch, slot.stride)
+        return estimate
+
+
+def _hold_phase(channel: NDArray[Any], slot: Slot) -> None:
+    """Take out the common turn within the slot that a track infers from earlier slots. The data gave it."""
+    rows = channel.reshape(len(channel), -1).astype(complex)
+    angles = np.angle(rows @ rows[0].conj())
+    angles -= np.interp(slot.pdsch.dmrs_symbols[0], range(0, SYMBOLS, slot.stride[0]), angles)
+    channel *= np.exp(-1j * angles).astype(channel.dtype)[:, None, None, None]
+
+
+def _read_gain(slot: Slot) -> Gain | None:
+    """The slot's common gain, unless its symbols are spoiled or empty. The checks name those faults."""
+    if not (np.isfinite(slot.grid).all() and slot.grid[list(slot.pdsch.dmrs_symbols)].any(axis=(1, 2)).all()):
+        return None
+    gain = slot_gain(slot.grid, slot.pdsch, suspect=True)
+    return None if gain and gain.cause == "symbols" else gain
