@@ -11,6 +11,7 @@ MAX_TEXT_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?[0-9]{1,20}(\.[0-9]{1,2}|\.[0-9]{4,20})?([eE][+-]?[0-9]{1,2})?")
 # Strings are matched too, so that a comment's mark inside one is passed over.
 _COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|(?P<blank>(?://|#|%).*|/\*(?s:.*?)\*/)|/\*(?s:.*)')
+_LAST_COMMA = re.compile(r"\s*,\s*[]}]")
 
 
 def read_text(stream: IO[bytes]) -> str:
@@ -63,8 +64,10 @@ def _cause(error: Exception) -> str:
         before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
         if after.startswith("/*"):
             return f"the comment that begins in line {error.lineno} has no closing */"
-        if before.endswith(",") and after.startswith(("]", "}")):
-            return f"a comma stands before the closing bracket in line {error.lineno}"
+        # Python 3.13 points at the comma, and older ones at the bracket.
+        if comma := _LAST_COMMA.match(error.doc, len(before) - before.endswith(",")):
+            line = error.doc.count("\n", 0, comma.end()) + 1
+            return f"a comma stands before the closing bracket in line {line}"
     return str(error)
 
 
