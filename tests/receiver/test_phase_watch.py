@@ -53,8 +53,9 @@ def test_a_step_beyond_the_dmrs_is_followed_in_its_own_slot(turned, angle):
 
 
 @pytest.mark.parametrize("stride", [(1, 1), (7, 12)])
-def test_a_carrier_offset_is_followed_with_one_dmrs_symbol(stride):
-    slots = stream(ONE_DMRS, np.zeros((90, 14)), offset_hz=200)
+@pytest.mark.parametrize("symbols", [(2,), (2, 3)])
+def test_a_carrier_offset_is_followed_with_one_dmrs_position(symbols, stride):
+    slots = stream(PDSCH.replace(dmrs_symbols=symbols), np.zeros((90, 14)), offset_hz=200)
     slots = [(frame, truth[:: stride[0], :: stride[1]]) for frame, truth in slots]
     block = Synchronizer(symbol_stride=stride[0], subcarrier_stride=stride[1], error_map=True)
     out = [block.work(frame) for frame, _ in slots]

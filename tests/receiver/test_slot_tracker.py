@@ -102,6 +102,30 @@ def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2
 
 
+@pytest.mark.parametrize("pdsch", [PDSCH.replace(first_rb=3, n_rb=12), PDSCH.replace(skip_rb=(9,))])
+def test_half_filled_prgs_do_not_pass_for_paths(pdsch):
+    link = Downlink(rx=4, snr_db=30, doppler_hz=10, span_rb=64, stretch=0.03)
+    slots = [link.slot(n, pdsch) for n in range(40)]
+    _, errors, stated = run(slots)
+    assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 2
+    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2.5
+
+
+def test_a_channel_too_long_for_the_tiles_is_estimated_alone():
+    link = Downlink(snr_db=35, doppler_hz=100, span_rb=8, stretch=2)
+    slots = [link.slot(n, PDSCH) for n in range(30)]
+    assert db(run(slots)[1][SETTLE:], run(slots, track=False)[1][SETTLE:]) < 0.1
+
+
+def test_short_slots_share_the_carrier_offset_of_the_others():
+    link, short = Downlink(rx=4, snr_db=30, doppler_hz=3, span_rb=64, offset_hz=100), np.s_[23::5]
+    special = PDSCH.replace(n_symbols=6, dmrs_symbols=(2,))
+    slots = [link.slot(n, special if n % 5 == 3 else PDSCH) for n in range(60)]
+    _, errors, stated = run(slots, check=False)
+    assert db(run(slots[short], track=False)[1], errors[short]) > 0
+    assert abs(db(stated[short], errors[short])) < 2
+
+
 def test_a_drifting_delay_is_followed():
     link = Downlink(span_rb=8)
     slots = [link.slot(n, PDSCH, delay_s=n * 8e-9) for n in range(70)]

@@ -11,6 +11,7 @@ import numpy as np
 from prgsync.errors import ranges
 from prgsync.files import FileSink
 from prgsync.frame import AXES, Frame
+from prgsync.nr import dmrs
 from prgsync.probes import MseProbe
 from prgsync.storage import recording
 from prgsync.storage.detect import read_contents, reading
@@ -114,7 +115,7 @@ class Tally:
         if report.get("signal", True):
             figures["power"] += frame.error_var or 0.0  # A least-error estimate lacks this much power.
             figures["delay_spread_s"] = report.get("delay_spread_s")
-            if pdsch and len(pdsch.dmrs_symbols) > 1 + pdsch.double_symbol:
+            if pdsch and dmrs.positions(pdsch) > 1:
                 figures["doppler_hz"] = report.get("doppler_hz")
             if points := constellation(frame, _EVM_SYMBOLS):
                 figures["evm"] = points.error

@@ -111,6 +111,11 @@ def dmrs_grid(pdsch: Pdsch) -> NDArray[np.complex64]:
     return grid
 
 
+def positions(pdsch: Pdsch) -> int:
+    """At how many places in the slot it has DM-RS: a double symbol is one."""
+    return len(pdsch.dmrs_symbols) // (1 + pdsch.double_symbol)
+
+
 def allocated_subcarriers(pdsch: Pdsch) -> NDArray[np.bool_]:
     """The subcarriers of the allocated RBs: (subcarrier,)."""
     blocks = np.ones(pdsch.n_rb, bool)

@@ -139,6 +139,8 @@ def common_gain(survey: Survey, use_data: bool, suspect: bool = False) -> Gain |
     logs[at] = np.log(abs(pilots.gains)) + 1j * np.unwrap(np.angle(pilots.gains))
     if pdsch.double_symbol and len(at) > 1:  # A pair's reading belongs half a symbol later.
         logs[at] -= np.gradient(logs[at], at) / 2
+    elif pdsch.double_symbol and data[1].sum() > 1:
+        logs[at] -= 0.5j * np.polyfit(_TIMES[data[1]], logs.imag[data[1]], 1)[0]
     variances[:, at] = pilots.variance
     if _near_a_null(entries, logs.real, variances[0]):
         return None

@@ -1,4 +1,4 @@
-"""What a track with one DM-RS symbol cannot know: the slope that the whole channel has in common.
+"""What a track with one DM-RS position cannot know: the slope that the whole channel has in common.
 
 Such a track learns slopes only from one slot to the next. Where it takes the change that all entries share
 for the radio's gain, nothing corrects their shared slope, which would then grow without bound.
@@ -18,7 +18,7 @@ def forget_common_slope(state: State, plan: TrackPlan, level: float, phase: floa
     `level` and `phase`, from 0 to 1, say how far the slot's gain was taken for the radio's in either. With
     the modes p at the DM-RS, each higher order x loses its part a p, where a = <p, x> / <p, p>, and p stays.
     """
-    at_pilots = LEGENDRE[plan.pdsch.dmrs_symbols[0]]
+    at_pilots = LEGENDRE[list(plan.pdsch.dmrs_symbols)].mean(axis=0)
     beside = np.vstack([-at_pilots[1:], np.eye(len(at_pilots) - 1)])  # (order, higher order), 0 at the DM-RS.
     seen = state.mean @ at_pilots
     energies = np.sum(abs(seen) ** 2, axis=2)

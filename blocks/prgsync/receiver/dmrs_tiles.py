@@ -50,6 +50,11 @@ class Tiles:
     truncated: NDArray[np.float64]
 
     @property
+    def allocated(self) -> NDArray[np.bool_]:
+        """(tile, subcarrier)."""
+        return _HALVES[self.kinds]
+
+    @property
     def analysis(self) -> NDArray[np.complex128]:
         """(kind, coefficient, subcarrier) from the channel to the signal in z."""
         return self.gains[:, :, None] * self.bases.conj().swapaxes(1, 2)

@@ -1,7 +1,7 @@
 """Keeps a stream trackable whose common phase moves from symbol to symbol.
 
 A track rests on the DM-RS, and takes the channel for a parabola between and beyond them. Phase noise breaks
-that, and so does a carrier offset with one DM-RS symbol. Reading each symbol's phase from its data takes
+that, and so does a carrier offset with one DM-RS position. Reading each symbol's phase from its data takes
 longer than a tracked slot, so it is done only for a while after a slot has shown the need. The phases are
 then divided out before the tracker, and put back into its estimate.
 """
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from prgsync.nr import dmrs
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.receiver.allocation_check import Finding
 from prgsync.receiver.common_gain import Gain, slot_gain
@@ -52,7 +53,7 @@ class PhaseWatch:
         turns = gain.values / abs(gain.values)
         grid = slot.grid * turns.conj().astype(np.result_type(slot.grid, np.complex64))[:, None, None]
         estimate = estimator(slot._replace(grid=grid))
-        if len(slot.pdsch.dmrs_symbols) == 1:
+        if dmrs.positions(slot.pdsch) == 1:
             _hold_phase(estimate.channel, slot)
         moved = np.var(turns[slot.pdsch.symbols]) * np.mean(abs(grid[slot.pdsch.symbols]).astype(float) ** 2)
         if gain.cause or moved > _PLAIN * slot.pdsch.layers * estimate.error_var:
@@ -69,7 +70,7 @@ def _hold_phase(channel: NDArray[Any], slot: Slot) -> None:
     """Take out the common turn within the slot that a track infers from earlier slots. The data gave it."""
     rows = channel.reshape(len(channel), -1).astype(complex)
     angles = np.angle(rows @ rows[0].conj())
-    angles -= np.interp(slot.pdsch.dmrs_symbols[0], range(0, SYMBOLS, slot.stride[0]), angles)
+    angles -= np.interp(np.mean(slot.pdsch.dmrs_symbols), range(0, SYMBOLS, slot.stride[0]), angles)
     channel *= np.exp(-1j * angles).astype(channel.dtype)[:, None, None, None]
 
 

@@ -34,6 +34,8 @@ _OVERLAP = 0.7  # The share of its span on which another track must be newer to 
 _HELD_MEMORY = 0.3  # The newest slot's weight in whether precoders are held.
 _SURELY_HELD = 0.98  # Reached after 13 slots of one kind, which a plan for the other kind then yields to.
 _BETTER = 0.9  # A slot that was estimated both ways takes the track's result below this share of the error.
+_UNFIT = 2.0  # At this many times the error, the track has inherited a state that misleads it.
+_COARSE = 0.4  # A plan that leaves out this share of the slot's own error is too coarse for the channel.
 _TOLD_NOISE = 1.25  # A stated noise variance further than this factor from the measured one is not tracked.
 
 
@@ -144,11 +146,14 @@ class SlotTracker:
             return None
         with one_blas_thread:
             track = self._replan(key, slot.pdsch, known, estimate)
+        if track.plan.unmodelled * known.power > _COARSE * estimate.error_var:
+            del self._tracks[key]
+            return None
         step = self._step(track, slot, sequence, trusted=True)
         if step.status == UNRELATED:
             track.restart(estimate)
             step = self._step(track, slot, sequence, trusted=True)
-        if step.status != OK or not _believes(step, slot):
+        if step.status != OK or not _believes(step, slot) or step.error_var > _UNFIT * estimate.error_var:
             del self._tracks[key]
         elif (step.letters == ord("r")).all():
             estimate.report["precoders"] = step.letters.tobytes().decode()

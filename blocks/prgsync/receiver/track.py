@@ -116,7 +116,7 @@ class Track:
         step = Step(*self._core.step(grid, sequence, slots, trusted, *stride, team))
         if step.status == OK:
             self.time, self.started = time, True
-            if len(self.plan.pdsch.dmrs_symbols) == 1 and step.level_share + step.phase_share > 0:
+            if dmrs.positions(self.plan.pdsch) == 1 and step.level_share + step.phase_share > 0:
                 state, error = forget_common_slope(self.state, self.plan, step.level_share, step.phase_share)
                 self._core.adopt(*state)
                 return step._replace(error_var=step.error_var + error)
@@ -148,9 +148,7 @@ class Track:
 
     def seen_paths(self, spread: float) -> NDArray[Any] | None:
         """`paths`, renewed from the remembered slots, which are averaged as far as `spread` allows."""
-        longest = max(part.stop - part.first for part in self.plan.segments)
-        stretches = [slice(p.first, p.stop) for p in self.plan.segments if p.stop - p.first == longest]
-        new = self.recent.paths(stretches, spread)
+        new = self.recent.paths(self.plan.longest_stretches(), spread)
         if new is None or self.paths is None or len(new) != len(self.paths):
             return self.paths if new is None else new
         return (1 - _OLDER_PATHS) * new + _OLDER_PATHS * self.paths

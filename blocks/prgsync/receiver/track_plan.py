@@ -124,6 +124,23 @@ class TrackPlan:
                 known[id(part.vectors)] = own @ part.vectors.reshape(len(own), own.shape[2], -1)
         return [known[id(part.vectors)] for part in self.segments]
 
+    @property
+    def unmodelled(self) -> float:
+        """The share of the channel's power that no mode holds."""
+        tiles, unseen = self.tiles, sum(part.unseen for part in self.segments)
+        left_out = tiles.truncated[tiles.kinds].sum() + unseen / tiles.gains.max() ** 2
+        return float(left_out / (RB_SUBCARRIERS * len(self.pdsch.rb)))
+
+    def longest_stretches(self) -> list[slice]:
+        """Those of allocated subcarriers that lie within a segment, counted along the tiles."""
+        stretches = []
+        for part in self.segments:
+            sent = self.tiles.allocated[part.first : part.stop].ravel()
+            edges = WIDTH * part.first + np.flatnonzero(np.diff(sent, prepend=False, append=False))
+            stretches += [slice(first, stop) for first, stop in edges.reshape(-1, 2).tolist()]
+        longest = max(each.stop - each.start for each in stretches)
+        return [each for each in stretches if each.stop - each.start == longest]
+
     def arguments(self, restarts: bool, alone: float) -> tuple[tuple[Any, ...], ...]:
         """Those of the core's `Tracker`: see `TilePlan`, `ModePlan` and `MotionPlan` in its header.
 
@@ -137,7 +154,6 @@ class TrackPlan:
         signs = np.sign(design.diagonal())[:, None]
         observe = signs * rows.T * np.exp(-1j * channel.turn * (symbols - (SYMBOLS - 1) / 2))
         shifts = tiles.analysis * (np.arange(WIDTH) - (WIDTH - 1) / 2) @ tiles.synthesis
-        left_out = tiles.truncated[tiles.kinds].sum() + sum(p.unseen for p in parts) / tiles.gains.max() ** 2
         power = motion.covariance.diagonal() * channel.snr * channel.noise.mean()
         tile_plan = (
             *(np.asarray(x, np.int64) for x in (tiles.starts, tiles.kinds, tiles.tones, tiles.targets)),
@@ -153,7 +169,7 @@ class TrackPlan:
             np.concatenate([part.values for part in parts]),
             np.concatenate([np.sum(abs(cells) ** 2, axis=(0, 1)) for cells in self.cells]),
             *(bool(self.structure.rho), bool(restarts)),
-            *(float(left_out / (RB_SUBCARRIERS * len(pdsch.rb)) + motion.unseen), float(alone)),
+            *(self.unmodelled + motion.unseen, float(alone)),
         )
         orders = 1 + int(np.count_nonzero(power[1:] > _NEGLIGIBLE_ORDER * alone))
         in_time = motion.covariance, motion.transition, motion.innovation, signs * design, LEGENDRE

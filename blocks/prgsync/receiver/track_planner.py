@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from prgsync.nr import dmrs
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.track import Track
 from prgsync.receiver.track_handover import FAR_DELAY
@@ -39,7 +40,7 @@ class TrackPlanner:
     """
 
     def __init__(self) -> None:
-        self.spread = 0.0
+        self.spread = self._offset_hz = 0.0
         self.votes: deque[tuple[Hashable, tuple[int, ...], float]] = deque(maxlen=_VOTES)
 
     def plan(
@@ -59,7 +60,7 @@ class TrackPlanner:
         )
         if old and len(old.recent.snapshots) > 2 and (seen := old.seen_spread()):
             # Much more than the slot itself shows comes of precoders that changed unnoticed.
-            sound = seen <= max(2 * within, _UNSEEN_SPREAD) or len(pdsch.dmrs_symbols) == 1
+            sound = seen <= max(2 * within, _UNSEEN_SPREAD) or dmrs.positions(pdsch) == 1
             self.spread = seen if sound else within
         # Older slots serve only as long as they lie in the same frame.
         if old and (old.plan.structure[:2] != structure[:2] or abs(old.state.delay) > FAR_DELAY):
@@ -73,7 +74,9 @@ class TrackPlanner:
             broad = known.freq(sharp=False)[0].values[: len(freq)]
             freq = Covariance((1 - _BROAD) * freq.values[: len(broad)] + _BROAD * broad)
             reach = min(reach, len(broad))
-        turn = 2 * np.pi * estimate.report["carrier_offset_hz"] * pdsch.symbol_s
+        if dmrs.positions(pdsch) > 1:  # One position shows no offset, but shares that of the other slots.
+            self._offset_hz = estimate.report["carrier_offset_hz"]
+        turn = 2 * np.pi * self._offset_hz * pdsch.symbol_s
         spread = max(self.spread, SLOWEST) if self.spread and held else max(within, _FIRST_SPREAD)
         channel = Channel(freq, reach, known.noise, known.power / known.noise.mean(), turn, spread)
         track = Track(TrackPlan(pdsch, structure, channel), estimate, time)

@@ -86,14 +86,19 @@ class RecentSlots:
         return min(glide**0.5 / np.pi, _MOST_HIDDEN) if glide > _GLIDES * np.mean(rates**2) else 0.0
 
     def paths(self, stretches: list[slice], spread: float) -> NDArray[np.complex128] | None:
-        """The correlation over the subcarriers of equally long stretches of tiles, from single paths."""
+        """The correlation over the subcarriers of equally long stretches, from single paths.
+
+        They are counted along the tiles, and must be allocated: a gap would pass for many paths.
+        """
         if len(self.snapshots) < _FEWEST:
             return None
         longest, rows = max(_STILL / (SYMBOLS * spread), 1), []
+        width = self.snapshots[0].cells.shape[1]
         for where in stretches:
             run: list[Snapshot] = []
+            tiles = slice(where.start // width, -(-where.stop // width))
             for snapshot in self.snapshots:
-                if run and (snapshot.broken[where].any() or snapshot.time - run[0].time >= longest):
+                if run and (snapshot.broken[tiles].any() or snapshot.time - run[0].time >= longest):
                     rows.append(_mean(run, where))
                     run = []
                 run.append(snapshot)
@@ -111,13 +116,13 @@ class RecentSlots:
         if not powers[sure].any():
             return None
         centre = np.average(offsets[sure], weights=powers[sure])
-        width = max(np.average((offsets[sure] - centre) ** 2, weights=powers[sure]) ** 0.5, 0.5)
-        late = (centre - offsets) / width
+        extent = max(np.average((offsets[sure] - centre) ** 2, weights=powers[sure]) ** 0.5, 0.5)
+        late = (centre - offsets) / extent
         powers = powers * (sure | ((late > -_EARLY) & (late < _LATE)))
         return fft.ifft(powers)[: pooled.shape[1]] / powers.mean()
 
 
 def _mean(run: list[Snapshot], where: slice) -> NDArray[np.complex64]:
     """The mean of some slots with unit noise: (entry, subcarrier)."""
-    total = sum(snapshot.cells[where] for snapshot in run) / sum(snapshot.noise for snapshot in run) ** 0.5
-    return np.reshape(total, (-1, run[0].cells.shape[2])).T
+    total = np.sum([each.cells.reshape(-1, each.cells.shape[2])[where] for each in run], axis=0)
+    return total.T / sum(each.noise for each in run) ** 0.5
