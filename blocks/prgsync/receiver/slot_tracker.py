@@ -35,7 +35,8 @@ _HELD_MEMORY = 0.3  # The newest slot's weight in whether precoders are held.
 _SURELY_HELD = 0.98  # Reached after 13 slots of one kind, which a plan for the other kind then yields to.
 _BETTER = 0.9  # A slot that was estimated both ways takes the track's result below this share of the error.
 _UNFIT = 2.0  # At this many times the error, the track has inherited a state that misleads it.
-_COARSE = 0.4  # A plan that leaves out this share of the slot's own error is too coarse for the channel.
+# A plan may leave out this share of the slot's own error. What it leaves out also leaks into the rest.
+_COARSE = 0.3
 _TOLD_NOISE = 1.25  # A stated noise variance further than this factor from the measured one is not tracked.
 
 
