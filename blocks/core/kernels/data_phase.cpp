@@ -8,8 +8,8 @@
 namespace prgsync {
 namespace {
 
-constexpr float CORNER =
-    3;  // Above the power of any QAM's corners. A point beyond it is noise, and fades out.
+// Above the power of any QAM's corners. A point beyond it is noise, and fades out.
+constexpr float CORNER = 3;
 constexpr double COMMON_ERROR = 0.1;  // The share of the channel's error that may be a common phase.
 
 }  // namespace

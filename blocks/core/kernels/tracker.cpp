@@ -30,8 +30,8 @@ constexpr double NOISE_SLOTS = 2 / NOISE_MEMORY - 1;  // That the noise is a mea
 constexpr double UNEVEN = 8;                          // A tile may hold so many times its share of a misfit.
 constexpr Size QUORUM = 4;                            // One in so many segments speaks for the slot.
 constexpr Size MOST_SLOTS = 4096;
-constexpr Size TWIST_TILES = 16,
-               TWIST_POINTS = 160;  // A twist is read from so many points in the first tiles.
+// A twist is read from about so many points in the first tiles.
+constexpr Size TWIST_POINTS = 160, TWIST_TILES = 16;
 static_assert(TWIST_TILES % LANES == 0);
 
 // The most energy, in variances, of so many noise samples in any tile. It allows a floor that is 1.5 dB
