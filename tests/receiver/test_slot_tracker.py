@@ -102,6 +102,15 @@ def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2
 
 
+@pytest.mark.parametrize("seed", [1, 2, 18])
+def test_one_dmrs_symbol_learns_that_the_channel_is_fast(seed):
+    link, pdsch = Downlink(seed, rx=4, snr_db=30, doppler_hz=100, span_rb=64), Pdsch(12, 2, dmrs_symbols=(2,))
+    slots = [link.slot(n, pdsch, np.exp(1j * n * n)) for n in range(120) if n % 5 < 3]
+    _, errors, stated = run(slots)
+    assert db(run(slots[24:], track=False)[1], errors[24:]) > 5
+    assert -2 < db(stated[24:], errors[24:]) < 4  # The shared slope is unknown, so the track is cautious.
+
+
 @pytest.mark.parametrize("pdsch", [PDSCH.replace(first_rb=3, n_rb=12), PDSCH.replace(skip_rb=(9,))])
 def test_half_filled_prgs_do_not_pass_for_paths(pdsch):
     link = Downlink(rx=4, snr_db=30, doppler_hz=10, span_rb=64, stretch=0.03)

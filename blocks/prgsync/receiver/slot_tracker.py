@@ -154,7 +154,9 @@ class SlotTracker:
         if step.status == UNRELATED:
             track.restart(estimate)
             step = self._step(track, slot, sequence, trusted=True)
-        if step.status != OK or not _believes(step, slot) or step.error_var > _UNFIT * estimate.error_var:
+        # With one DM-RS position the slot's own error assumes a slow channel, which the track may refute.
+        unfit = dmrs.positions(slot.pdsch) > 1 and step.error_var > _UNFIT * estimate.error_var
+        if step.status != OK or not _believes(step, slot) or unfit:
             del self._tracks[key]
         elif (step.letters == ord("r")).all():
             estimate.report["precoders"] = step.letters.tobytes().decode()
