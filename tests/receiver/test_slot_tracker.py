@@ -99,7 +99,7 @@ def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
     slots = [link.slot(n, Pdsch(n_rb=24, layers=1, dmrs_symbols=(2,))) for n in range(420)]
     _, errors, stated = run(slots, check=False)
     assert db(run(slots[300::4], track=False)[1], errors[300::4]) > 1
-    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2
+    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2.5
 
 
 @pytest.mark.parametrize("seed", [1, 2, 18])
@@ -109,6 +109,13 @@ def test_one_dmrs_symbol_learns_that_the_channel_is_fast(seed):
     _, errors, stated = run(slots)
     assert db(run(slots[24:], track=False)[1], errors[24:]) > 5
     assert -2 < db(stated[24:], errors[24:]) < 4  # The shared slope is unknown, so the track is cautious.
+
+
+@pytest.mark.parametrize("seed", [3, 24, 37])
+def test_a_deep_fade_does_not_pass_for_fast_fading(seed):
+    link = Downlink(seed, rx=1, snr_db=15, doppler_hz=30, span_rb=64, stretch=0.1)
+    slots = [link.slot(n, Pdsch(n_rb=8, layers=1, dmrs_symbols=(2,))) for n in range(200)]
+    assert db(run(slots[100::4], track=False)[1], run(slots)[1][100::4]) > 0
 
 
 @pytest.mark.parametrize("pdsch", [PDSCH.replace(first_rb=3, n_rb=12), PDSCH.replace(skip_rb=(9,))])

@@ -19,7 +19,7 @@ from prgsync.sync.tracking.time_model import LEGENDRE
 
 OK, UNRELATED, MISFIT = 0, 2, 3  # Of `Tracker::Status`.
 FORGOTTEN = 400  # Slots without a frame after which a track knows nothing.
-_FEWEST_ENTRIES = 4  # With fewer, a slot's power and paths are far from the usual, which only `auto` follows.
+FEWEST_ENTRIES = 4  # With fewer, a slot's power and paths are far from the usual, which only `auto` follows.
 _DECORRELATED = 0.3  # Turns of the largest Doppler shift after which the correlation has fallen below 0.3.
 _STRONG = 0.15  # Of a segment's strongest mode: those that show the Doppler spread.
 _OLDER_PATHS = 0.3  # The weight of the older fits beside the newest.
@@ -66,7 +66,7 @@ class Track:
         self.paths: NDArray[Any] | None = None
         tied = plan.structure.ties(plan.pdsch)
         entries = plan.pdsch.layers * len(plan.channel.noise)
-        self._restarts = tied and not plan.structure.rho and entries >= _FEWEST_ENTRIES
+        self._restarts = tied and not plan.structure.rho and entries >= FEWEST_ENTRIES
         self._core = kernels.Tracker(*plan.arguments(self._restarts, estimate.error_var))
         self.restart(estimate)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from prgsync.nr import dmrs
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.track import Track
+from prgsync.receiver.track import FEWEST_ENTRIES, Track
 from prgsync.receiver.track_handover import FAR_DELAY
 from prgsync.receiver.track_plan import Channel, Structure, TrackPlan
 from prgsync.sync.prior import Covariance
@@ -29,6 +29,7 @@ _ONE_CHANNEL = 0.99  # The correlation of neighbours above which single paths ar
 _BROAD = 0.3  # The broad profile's share beside paths that held precoders showed: new ones light up others.
 _UNSEEN_SPREAD = 0.004  # Turns per symbol. One slot cannot rule out a Doppler shift below this.
 _FIRST_SPREAD = 5e-4  # The least that is assumed until several slots show it: 14 Hz at 30 kHz.
+_OLDER_SPREADS = 0.6  # The weight that the older readings keep at each new one.
 
 
 class TrackPlanner:
@@ -40,7 +41,7 @@ class TrackPlanner:
     """
 
     def __init__(self) -> None:
-        self.spread = self._offset_hz = 0.0
+        self.spread = self._weight = self._offset_hz = 0.0
         self.votes: deque[tuple[Hashable, tuple[int, ...], float]] = deque(maxlen=_VOTES)
 
     def plan(
@@ -61,7 +62,7 @@ class TrackPlanner:
         if old and len(old.recent.snapshots) > 2 and (seen := old.seen_spread()):
             # Much more than the slot itself shows comes of precoders that changed unnoticed.
             sound = seen <= max(2 * within, _UNSEEN_SPREAD) or dmrs.positions(pdsch) == 1
-            self.spread = seen if sound else within
+            self._learn_spread(seen if sound else within, known.power, pdsch.layers * len(known.noise))
         # Older slots serve only as long as they lie in the same frame.
         if old and (old.plan.structure[:2] != structure[:2] or abs(old.state.delay) > FAR_DELAY):
             old = None
@@ -82,6 +83,15 @@ class TrackPlanner:
         track = Track(TrackPlan(pdsch, structure, channel), estimate, time)
         track.paths, track.recent = paths, old.recent if old else track.recent
         return track
+
+    def _learn_spread(self, seen: float, power: float, entries: int) -> None:
+        """A channel of few entries fades as a whole, and then seems to change fast for its size.
+
+        So its readings are pooled by their slots' power: spread^2 = sum(power * seen^2) / sum(power).
+        """
+        older = _OLDER_SPREADS * self._weight if self.spread and entries < FEWEST_ENTRIES else 0.0
+        self._weight = older + power
+        self.spread = float(np.sqrt((older * self.spread**2 + power * seen**2) / self._weight))
 
     def _vote(self, key: Hashable, pdsch: Pdsch, estimate: Estimate, held: bool) -> Structure:
         """The slot's structure, unless its allocation's latest slots more often showed certain subbands."""
