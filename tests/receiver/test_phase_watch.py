@@ -65,6 +65,15 @@ def test_a_carrier_offset_is_followed_with_one_dmrs_position(symbols, stride):
     assert out[-1].meta["error_map"].mean() == pytest.approx(out[-1].error_var)
 
 
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_flat_fade_is_followed_with_one_dmrs_position(seed):
+    link = Downlink(seed, rx=1, tx=1, snr_db=35, doppler_hz=30, span_rb=4, stretch=0.03)
+    slots = [link.slot(n, ONE_DMRS.replace(layers=1)) for n in range(100) if n % 5 < 3]
+    out, errors, _ = run(slots)
+    assert not any(map(causes, out))
+    assert db(run(slots[10:], track=False)[1], errors[10:]) > 1
+
+
 def test_without_checks_the_data_are_not_read():
     out, errors, _ = run(stream(PDSCH, phase_noise(0, 16)), check=False)
     assert not any(map(causes, out)) and errors.mean() > 10**-3.3

@@ -4,6 +4,9 @@ A track rests on the DM-RS, and takes the channel for a parabola between and bey
 that, and so does a carrier offset with one DM-RS position. Reading each symbol's phase from its data takes
 longer than a tracked slot, so it is done only for a while after a slot has shown the need. The phases are
 then divided out before the tracker, and put back into its estimate.
+
+The same goes for the size of one layer with one DM-RS position. Where a track takes its changes from slot to
+slot for the radio's, only the data show whether it fades within the slot.
 """
 
 from collections.abc import Callable
@@ -22,6 +25,7 @@ from prgsync.receiver.slot_tracker import Slot, SlotTracker
 from prgsync.sync.result import Estimate
 
 _WARY_SLOTS = 64
+_GLANCE = 8  # While a track is blind to the size, the data of one in so many slots are read for it.
 # A track's `twist` is 1.6 on average by chance. Chance passes the first limit once in 70,000 slots, and
 # its running mean, in which the newest slot has the weight `_MEMORY`, passes the second about as rarely.
 _SUDDEN, _LASTING, _MEMORY = 20.0, 4.0, 0.1
@@ -33,13 +37,18 @@ class PhaseWatch:
 
     def __init__(self, tracker: SlotTracker) -> None:
         self._tracker, self._wary, self._twist = tracker, 0, 0.0
+        self._blind_slots = 0
 
     def estimate(self, slot: Slot) -> Estimate:
         """The slot's estimate, with a `ModelWarning` if it shows phase noise."""
-        if self._wary:
-            self._wary -= 1
-            if gain := _read_gain(slot):
-                return self._steadied(slot, gain, self._tracker.estimate)
+        blind = self._tracker.level_share > 0.5 and slot.pdsch.layers == dmrs.positions(slot.pdsch) == 1
+        self._blind_slots += blind
+        if self._wary or (blind and self._blind_slots % _GLANCE == 1):
+            gain = _read_gain(slot)
+            fades = bool(blind and gain and _fades(gain, slot))
+            wary, self._wary = self._wary, _WARY_SLOTS if fades else max(self._wary - 1, 0)
+            if gain and (wary or fades):
+                return self._steadied(slot, gain, self._tracker.estimate, fades)
         estimate, twist = self._tracker.estimate(slot), self._tracker.twist
         self._twist += _MEMORY * (min(twist, _SUDDEN) - self._twist)
         if twist > _SUDDEN or self._twist > _LASTING or "phase_noise" in estimate.report.get("warnings", ()):
@@ -48,13 +57,15 @@ class PhaseWatch:
             return self._steadied(slot, gain, lambda steady: steady.alone(steady.grid, True))
         return estimate
 
-    def _steadied(self, slot: Slot, gain: Gain, estimator: Callable[[Slot], Estimate]) -> Estimate:
-        """Only the gain's phases are taken, since a track knows changes in size better."""
-        turns = gain.values / abs(gain.values)
-        grid = slot.grid * turns.conj().astype(np.result_type(slot.grid, np.complex64))[:, None, None]
+    def _steadied(
+        self, slot: Slot, gain: Gain, estimator: Callable[[Slot], Estimate], sized: bool = False
+    ) -> Estimate:
+        """Unless `sized`, only the gain's phases are taken, since a track knows changes in size better."""
+        turns = gain.values if sized else gain.values / abs(gain.values)
+        grid = slot.grid * (1 / turns).astype(np.result_type(slot.grid, np.complex64))[:, None, None]
         estimate = estimator(slot._replace(grid=grid))
         if dmrs.positions(slot.pdsch) == 1:
-            _hold_phase(estimate.channel, slot)
+            _hold_gain(estimate.channel, slot, sized)
         moved = np.var(turns[slot.pdsch.symbols]) * np.mean(abs(grid[slot.pdsch.symbols]).astype(float) ** 2)
         if gain.cause or moved > _PLAIN * slot.pdsch.layers * estimate.error_var:
             self._wary = _WARY_SLOTS
@@ -66,12 +77,19 @@ class PhaseWatch:
         return estimate
 
 
-def _hold_phase(channel: NDArray[Any], slot: Slot) -> None:
-    """Take out the common turn within the slot that a track infers from earlier slots. The data gave it."""
+def _fades(gain: Gain, slot: Slot) -> bool:
+    """Whether the gain's size varies over the slot by more than the error of its reading."""
+    symbols = slot.pdsch.symbols
+    return bool(np.var(np.log(abs(gain.values[symbols]))) > gain.doubts[symbols].mean())
+
+
+def _hold_gain(channel: NDArray[Any], slot: Slot, sized: bool) -> None:
+    """Take out the common change within the slot that a track infers from earlier slots. The data gave it."""
     rows = channel.reshape(len(channel), -1).astype(complex)
-    angles = np.angle(rows @ rows[0].conj())
-    angles -= np.interp(np.mean(slot.pdsch.dmrs_symbols), range(0, SYMBOLS, slot.stride[0]), angles)
-    channel *= np.exp(-1j * angles).astype(channel.dtype)[:, None, None, None]
+    common = rows @ rows[0].conj()
+    logs = 1j * np.angle(common) + sized * np.log(abs(common) + np.finfo(float).tiny)
+    logs -= np.interp(np.mean(slot.pdsch.dmrs_symbols), range(0, SYMBOLS, slot.stride[0]), logs)
+    channel *= np.exp(-logs).astype(channel.dtype)[:, None, None, None]
 
 
 def _read_gain(slot: Slot) -> Gain | None:

@@ -85,6 +85,7 @@ class SlotTracker:
 
     Attributes:
         twist: how plainly the last slot's data were turned against its track, as a squared standard score.
+        level_share: how far its track took the last slot's change in size for the radio's, from 0 to 1.
     """
 
     def __init__(self, memory: Memory, two_threads: bool = False) -> None:
@@ -93,7 +94,7 @@ class SlotTracker:
         self._count = self._learn_at = self._unhelped = self._time = 0
         self._clock: tuple[int, int] | None = None
         self._planner, self._held = TrackPlanner(), 0.0
-        self.twist = 0.0
+        self.twist = self.level_share = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SlotTracker, (self._memory, self._two_threads)
@@ -102,7 +103,8 @@ class SlotTracker:
         """The slot's estimate. Its report gives `precoders` if earlier slots were weighed."""
         self._advance(slot)
         key, sequence = _identify(slot.pdsch)
-        track, step, self.twist = self._tracks.get(key), None, 0.0
+        track, step = self._tracks.get(key), None
+        self.twist = self.level_share = 0.0
         if track and self._count < self._learn_at and _fits(track, slot):
             self._catch_up(track)
             step = self._step(track, slot, sequence, trusted=False)
@@ -194,7 +196,7 @@ class SlotTracker:
         step = track.step(grid, sequence, self._time, trusted, slot.stride, self._team)
         if step.status != OK:
             return step
-        letters, self.twist = step.letters.tobytes(), step.twist
+        letters, self.twist, self.level_share = step.letters.tobytes(), step.twist, step.level_share
         if started:
             self._held += _HELD_MEMORY * (2 * letters.count(b"k") / len(letters) - 1 - self._held)
         if self._learn_at - self._count < KEPT:
