@@ -9,7 +9,7 @@ import pytest
 
 from air import cell, receive
 from prgsync import CarrierDemodulator, OfdmDemodulator, Pdsch
-from prgsync.receiver import slot_stream
+from prgsync.receiver.timing import slot_stream
 
 PDSCH, SLOT, RATE = Pdsch(24, 2, n_id=7), 7680, 15.36e6
 CLEAN_DB = -26  # At 30 dB SNR.

@@ -19,7 +19,7 @@ from prgsync import (
 )
 from prgsync.nr.dmrs import data_mask
 from prgsync.nr.qam import BITS_PER_SYMBOL, bits_of, symbols_of
-from prgsync.receiver.soft_bits import likeliest_modulation, soft_bits
+from prgsync.receiver.detection.soft_bits import likeliest_modulation, soft_bits
 
 ODD = Pdsch(8, 2, first_symbol=1, skip_rb=[3], cdm_groups=1)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgsync import Frame, InputError, ModelWarning, Synchronizer
-from prgsync.receiver import dmrs_layout
+from prgsync.receiver.dmrs import dmrs_layout
 from prgsync.sync.method_names import BUILT_IN
 from prgsync.sync.model import tiling
 from scenes import error_db, field, slot

@@ -31,8 +31,8 @@ _EXPORTS = {
     "nr.schedule": ("Grant", "Schedule"),
     "ofdm": ("CarrierDemodulator", "OfdmDemodulator", "OfdmModulator"),
     "probes": ("BitsProbe", "BlerProbe", "EvmProbe", "MseProbe"),
-    "receiver.allocation_search": ("find_pdsch",),
-    "receiver.slot_estimation": ("estimate_pdsch",),
+    "receiver.allocation.allocation_search": ("find_pdsch",),
+    "receiver.estimation.slot_estimation": ("estimate_pdsch",),
     "runtime.block": ("Block", "Sink", "Source"),
     "runtime.flowgraph": ("Flowgraph",),
     "runtime.params": ("param",),
@@ -73,8 +73,8 @@ if TYPE_CHECKING:
     from prgsync.nr.schedule import Grant, Schedule
     from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator, OfdmModulator
     from prgsync.probes import BitsProbe, BlerProbe, EvmProbe, MseProbe
-    from prgsync.receiver.allocation_search import find_pdsch
-    from prgsync.receiver.slot_estimation import estimate_pdsch
+    from prgsync.receiver.allocation.allocation_search import find_pdsch
+    from prgsync.receiver.estimation.slot_estimation import estimate_pdsch
     from prgsync.runtime.block import Block, Sink, Source
     from prgsync.runtime.flowgraph import Flowgraph
     from prgsync.runtime.params import param

@@ -11,8 +11,8 @@ from prgsync.frame import Frame
 from prgsync.nr.dmrs import allocated_cells, data_mask
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
-from prgsync.receiver.equalize import equalize
-from prgsync.receiver.soft_bits import UNSEEN, equalize_each, soft_bits
+from prgsync.receiver.detection.equalize import equalize
+from prgsync.receiver.detection.soft_bits import UNSEEN, equalize_each, soft_bits
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 

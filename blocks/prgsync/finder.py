@@ -6,7 +6,7 @@ from prgsync.carriers import CarrierSlot, cut_out
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_FIRST_RB
-from prgsync.receiver.allocation_search import find_pdsch
+from prgsync.receiver.allocation.allocation_search import find_pdsch
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 

@@ -14,10 +14,10 @@ from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_RB, RB_SUBCARRIERS, SUBCARRIER_SPACINGS_HZ
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.waveform import Carrier, fft_rate, modulate
-from prgsync.receiver.carrier_offset import Tracker
-from prgsync.receiver.pilot_pairs import Target
-from prgsync.receiver.sample_buffer import ResamplingBuffer, SampleBuffer
-from prgsync.receiver.slot_stream import Receiver, Slot
+from prgsync.receiver.timing.carrier_offset import Tracker
+from prgsync.receiver.timing.pilot_pairs import Target
+from prgsync.receiver.timing.sample_buffer import ResamplingBuffer, SampleBuffer
+from prgsync.receiver.timing.slot_stream import Receiver, Slot
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 

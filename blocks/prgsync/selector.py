@@ -12,7 +12,7 @@ from prgsync.errors import InputError, whole_number
 from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, RB_SUBCARRIERS, slots_per_frame
 from prgsync.nr.schedule import SFN_PERIOD, Schedule
-from prgsync.receiver.schedule_alignment import Aligner, Placement
+from prgsync.receiver.allocation.schedule_alignment import Aligner, Placement
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.storage.schedule_files import read_schedule

@@ -10,7 +10,7 @@ from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
 if TYPE_CHECKING:
-    from prgsync.receiver.stream_estimator import StreamEstimator
+    from prgsync.receiver.estimation.stream_estimator import StreamEstimator
     from prgsync.sync.result import Estimate
 
 
@@ -63,7 +63,7 @@ class Synchronizer(Block):
 
     def _estimate(self, frame: Frame, method: str, stride: tuple[int, int]) -> "Estimate":
         if self._stream is None:  # Imported here, so that listing the blocks does not load SciPy.
-            from prgsync.receiver.stream_estimator import StreamEstimator
+            from prgsync.receiver.estimation.stream_estimator import StreamEstimator
 
             self._stream = StreamEstimator(self.threads > 1)
         how = self._stream.Settings(

@@ -11,10 +11,10 @@ from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.dmrs import allocated_cells, data_mask
 from prgsync.nr.qam import BITS_PER_SYMBOL, nearest_points
-from prgsync.receiver.channel_views import align, delay_profile, runs
-from prgsync.receiver.soft_bits import equalize_each, likeliest_modulation
+from prgsync.receiver.detection.soft_bits import equalize_each, likeliest_modulation
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
+from prgsync.sync.channel_views import align, delay_profile, runs
 
 _CUT_SYMBOLS = 4  # enough for aligning, since a channel changes little within a slot
 _FLOOR = 1e-12  # of a power that is shown in dB

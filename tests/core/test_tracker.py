@@ -8,7 +8,7 @@ from kernel_checks import kernels as abused
 from prgsync import Pdsch
 from prgsync.core import kernels
 from prgsync.nr import dmrs
-from prgsync.receiver.track_plan import Channel, Structure, TrackPlan
+from prgsync.receiver.estimation.track_plan import Channel, Structure, TrackPlan
 from prgsync.sync.prior import Covariance
 
 CASES = {

@@ -22,7 +22,7 @@ template <class T>
 std::pair<Array<c128, 2>, Array<double, 2>> lagged_products(In<Complex<T>, 2> samples, In<Size, 2> places,
                                                             Size lag);
 
-// The sums of `receiver/pilot_pairs.py` and their terms' energies, over the RBs before each:
+// The sums of `receiver/timing/pilot_pairs.py` and their terms' energies, over the RBs before each:
 // (scrambling * set, RB + 1, PAIR_WINDOWS). `cells` is (window, subcarrier, antenna), `tones` (CDM group,
 // cell) the subcarriers within an RB, `sets` (set, CDM group) the groups that share a term, and
 // `descramblers` (scrambling, RB, cell, PAIR_WINDOWS) is 0 where a cell has no partner `lag` subcarriers on.

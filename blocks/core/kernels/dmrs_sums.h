@@ -1,5 +1,5 @@
 // The sums over a slot's DM-RS from which `slot_screen.cpp` reads its figures, with one RB in each lane.
-// The words are those of `receiver/dmrs_survey.py`.
+// The words are those of `receiver/dmrs/dmrs_survey.py`.
 #pragma once
 
 #include <algorithm>

@@ -1,5 +1,5 @@
-// The matrices that take a PRG's pilots y = A c + noise to its coefficients. `prgsync.receiver.dmrs_sounding`
-// derives them, and finds the eigenvectors between these two steps.
+// The matrices that take a PRG's pilots y = A c + noise to its coefficients.
+// `prgsync.receiver.dmrs.dmrs_sounding` derives them, and finds the eigenvectors between these two steps.
 #pragma once
 
 #include <tuple>

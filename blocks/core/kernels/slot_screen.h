@@ -1,4 +1,4 @@
-// The figures by which `receiver/slot_screen.py` tells an ordinary slot from a doubtful one.
+// The figures by which `receiver/faults/slot_screen.py` tells an ordinary slot from a doubtful one.
 #pragma once
 
 #include "kernels/span.h"

@@ -1,5 +1,5 @@
 // From a slot's DM-RS to its PRGs' coefficients, and from those to the channel on every cell.
-// `prgsync.receiver.dmrs_sounding` derives the equations.
+// `prgsync.receiver.dmrs.dmrs_sounding` derives the equations.
 #pragma once
 
 #include <tuple>

@@ -1,10 +1,10 @@
 // Follows one allocation's channel from slot to slot, in one call for each slot.
 //
-// `prgsync.receiver.track_plan` makes the plans, and docs/estimator.md gives the model. In short, the pilots
-// of each tile reduce to z = (U x) P^H + noise, with a pose P for each run of tiles and modes x that move
-// independently. A step finds the slot's common gain and delay, decides for each run whether its precoder
-// was kept, turned or replaced, and updates a Kalman filter for each mode and antenna. It refuses a slot
-// that this does not explain, and then leaves the channel's state as it was.
+// `prgsync.receiver.estimation.track_plan` makes the plans, and docs/estimator.md gives the model. In short,
+// the pilots of each tile reduce to z = (U x) P^H + noise, with a pose P for each run of tiles and modes x
+// that move independently. A step finds the slot's common gain and delay, decides for each run whether its
+// precoder was kept, turned or replaced, and updates a Kalman filter for each mode and antenna. It refuses a
+// slot that this does not explain, and then leaves the channel's state as it was.
 #pragma once
 
 #include <memory>
@@ -17,7 +17,7 @@ namespace prgsync {
 
 constexpr Size TILE = 24, SLOT_SYMBOLS = 14, ORDERS = 3;
 
-// The arrays are those of `prgsync.receiver.dmrs_tiles.Tiles`, unless described.
+// The arrays are those of `prgsync.receiver.estimation.dmrs_tiles.Tiles`, unless described.
 struct TilePlan {
     In<Size> starts, kinds;
     In<Size, 2> tones, targets;

@@ -14,7 +14,7 @@ from prgsync.bridges.sionna import baselines as sionna_baselines
 from prgsync.frame import Frame
 from prgsync.nr.numerology import MAX_RB
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.slot_estimation import estimate_pdsch
+from prgsync.receiver.estimation.slot_estimation import estimate_pdsch
 from prgsync.sources import NrSource
 from prgsync.sync.method_names import BUILT_IN
 

@@ -10,7 +10,7 @@ from prgsync.bench.workload import nmse_db, on_samples, slots, statistics
 from prgsync.channels import PaperChannel
 from prgsync.frame import Frame
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.slot_estimation import estimate_pdsch
+from prgsync.receiver.estimation.slot_estimation import estimate_pdsch
 from prgsync.sources import PaperSource
 from prgsync.sync.estimation import estimate
 from prgsync.sync.method_names import BUILT_IN

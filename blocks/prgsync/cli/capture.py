@@ -18,7 +18,7 @@ from prgsync.frame import Frame
 from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.nr.schedule import Schedule
 from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator
-from prgsync.receiver.dmrs_power import measured_boost_db
+from prgsync.receiver.dmrs.dmrs_power import measured_boost_db
 from prgsync.runtime.block import Block, as_frames
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.selector import PdschSelector

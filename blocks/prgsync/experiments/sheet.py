@@ -20,7 +20,7 @@ from prgsync.frame import Frame
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL, axis_points
-from prgsync.receiver.channel_views import runs
+from prgsync.sync.channel_views import runs
 from prgsync.sync.result import Estimate
 from prgsync.synchronizer import Synchronizer
 from prgsync.views import Cut, constellation, decibels, held_cells

@@ -8,7 +8,7 @@ from prgsync.bridges.sionna.grid import pilots, sionna_phy
 from prgsync.errors import InputError
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.slot_estimation import estimate_pdsch
+from prgsync.receiver.estimation.slot_estimation import estimate_pdsch
 from prgsync.sync.prior import Prior
 
 _Base: Any = sionna_phy().ofdm.BaseChannelEstimator

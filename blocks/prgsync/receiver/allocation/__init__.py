@@ -1,0 +1,1 @@
+"""Which allocations a slot holds, by search or from a schedule."""

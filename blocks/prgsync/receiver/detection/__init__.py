@@ -1,0 +1,1 @@
+"""From a grid and its channel to symbols and soft bits."""

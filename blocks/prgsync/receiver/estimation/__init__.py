@@ -1,0 +1,1 @@
+"""The channel of a slot, alone or in a stream."""

@@ -1,0 +1,1 @@
+"""From samples to slots: where each starts, and the carrier's offset."""
