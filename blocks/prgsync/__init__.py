@@ -39,7 +39,7 @@ _EXPORTS = {
     "selector": ("PdschSelector",),
     "sinks": ("CallbackSink", "CollectSink", "CsvSink", "NullSink"),
     "sources": ("NrSource", "PaperSource"),
-    "storage.schedule_files": ("read_schedule",),
+    "storage.config.schedule_files": ("read_schedule",),
     "sync.estimation": ("estimate",),
     "sync.method_names": ("register_method",),
     "sync.prior": ("Prior",),
@@ -81,7 +81,7 @@ if TYPE_CHECKING:
     from prgsync.selector import PdschSelector
     from prgsync.sinks import CallbackSink, CollectSink, CsvSink, NullSink
     from prgsync.sources import NrSource, PaperSource
-    from prgsync.storage.schedule_files import read_schedule
+    from prgsync.storage.config.schedule_files import read_schedule
     from prgsync.sync.estimation import estimate
     from prgsync.sync.method_names import register_method
     from prgsync.sync.prior import Prior

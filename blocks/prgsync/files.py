@@ -10,10 +10,10 @@ from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, SUBCARRIER_SPACINGS_HZ
 from prgsync.nr.pdsch import Pdsch
 from prgsync.runtime.block import Sink, Source
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.storage import recording
-from prgsync.storage.detect import companions, is_recording, reading
-from prgsync.storage.headerless import SAMPLE_TYPES
-from prgsync.storage.outputs import check_output
+from prgsync.storage.formats import recording
+from prgsync.storage.formats.detect import companions, is_recording, reading
+from prgsync.storage.formats.headerless import SAMPLE_TYPES
+from prgsync.storage.formats.outputs import check_output
 from prgsync.storage.reader import ArrayReader, check_agreement
 from prgsync.storage.writer import WITH_VARIABLES, ArrayWriter, output_paths
 from prgsync.wire.limits import MAX_AXIS

@@ -15,7 +15,7 @@ from prgsync.nr.schedule import SFN_PERIOD, Schedule
 from prgsync.receiver.allocation.schedule_alignment import Aligner, Placement
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import REQUIRED, param
-from prgsync.storage.schedule_files import read_schedule
+from prgsync.storage.config.schedule_files import read_schedule
 
 # Slots differ in length by under 1 %, and the timing follows a drift by less. More is a jump.
 _JUMP_SHARE = 0.02

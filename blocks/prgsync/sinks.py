@@ -14,7 +14,7 @@ from prgsync.probes import EvmProbe, MseProbe, Probe
 from prgsync.runtime.block import Sink
 from prgsync.runtime.params import REQUIRED, param
 from prgsync.runtime.text import csv_cell
-from prgsync.storage.outputs import open_output
+from prgsync.storage.formats.outputs import open_output
 
 log = logging.getLogger("prgsync")
 

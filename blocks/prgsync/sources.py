@@ -18,7 +18,7 @@ from prgsync.simulation.draws import Purpose, generator
 from prgsync.simulation.field import field_correlation, random_field
 from prgsync.simulation.scheduler import Scheduler
 from prgsync.simulation.transmit import random_slot
-from prgsync.storage.schedule_files import read_schedule
+from prgsync.storage.config.schedule_files import read_schedule
 
 MAX_USERS = 64
 MAX_FIELD_SIDE = 4096

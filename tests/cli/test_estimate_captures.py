@@ -17,7 +17,7 @@ from prgsync.cli.main import main
 from prgsync.errors import ModelWarning
 from prgsync.nr.dmrs import allocated_cells
 from prgsync.nr.schedule import Grant
-from prgsync.storage.schedule_files import read_schedule
+from prgsync.storage.config.schedule_files import read_schedule
 from signals import nmse_db
 from stored_files import read
 

@@ -16,7 +16,7 @@ from numpy.lib.format import write_array_header_1_0
 from scipy.io import savemat
 
 from prgsync import Frame, InputError
-from prgsync.storage import recording
+from prgsync.storage.formats import recording
 from stored_files import mat73_file, read, seeded, write
 
 GRID = seeded(6, 8, 1, 2)

@@ -15,7 +15,7 @@ from prgsync.bench import machine, tables
 from prgsync.bench.results import QUICK, Effort, Section
 from prgsync.cli.main import INTERRUPTED
 from prgsync.errors import InputError
-from prgsync.storage.outputs import check_output, whole_output
+from prgsync.storage.formats.outputs import check_output, whole_output
 
 VERSION = 1
 

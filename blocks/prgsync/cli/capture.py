@@ -22,10 +22,10 @@ from prgsync.receiver.dmrs.dmrs_power import measured_boost_db
 from prgsync.runtime.block import Block, as_frames
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.selector import PdschSelector
-from prgsync.storage.headerless import ENDINGS
+from prgsync.storage.config.schedule_files import read_schedule
+from prgsync.storage.config.settings import Settings, read_settings, stored_settings
+from prgsync.storage.formats.headerless import ENDINGS
 from prgsync.storage.reader import ArrayReader
-from prgsync.storage.schedule_files import read_schedule
-from prgsync.storage.settings import Settings, read_settings, stored_settings
 
 SCHEDULE_FLAGS = ("sfn", "bwp_first_rb", "bwp_rb", "vrb_bundle")
 _CELL = ("n_id", "scs_hz", "slot")

@@ -28,10 +28,10 @@ from prgsync.frame import AXES, Frame
 from prgsync.ofdm import OfdmDemodulator
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.selector import PdschSelector
-from prgsync.storage import recording
-from prgsync.storage.axes import FRAME, channel_axes
-from prgsync.storage.detect import read_contents, reading
-from prgsync.storage.outputs import check_output
+from prgsync.storage.formats import recording
+from prgsync.storage.formats.axes import FRAME, channel_axes
+from prgsync.storage.formats.detect import read_contents, reading
+from prgsync.storage.formats.outputs import check_output
 from prgsync.storage.reader import ArrayReader
 from prgsync.sync.prior import Prior
 from prgsync.synchronizer import Synchronizer

@@ -13,10 +13,10 @@ from prgsync.files import FileSink
 from prgsync.frame import AXES, Frame
 from prgsync.nr import dmrs
 from prgsync.probes import MseProbe
-from prgsync.storage import recording
-from prgsync.storage.detect import read_contents, reading
+from prgsync.storage.formats import recording
+from prgsync.storage.formats.detect import read_contents, reading
+from prgsync.storage.formats.stored import describe_shape
 from prgsync.storage.note import Note
-from prgsync.storage.stored import describe_shape
 from prgsync.views import constellation, decibels, held_cells
 
 _SHOWN_WARNINGS = 10

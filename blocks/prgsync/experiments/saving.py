@@ -12,7 +12,7 @@ from typing import Any
 
 from prgsync.errors import InputError
 from prgsync.runtime.text import csv_cell
-from prgsync.storage.outputs import AnyPath, check_output, whole_output
+from prgsync.storage.formats.outputs import AnyPath, check_output, whole_output
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 

@@ -10,7 +10,7 @@ from prgsync.runtime.flowgraph import Flowgraph
 from prgsync.runtime.params import Param
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.runtime.text import format_value, parse_value
-from prgsync.storage.notation import format_reserved
+from prgsync.storage.config.notation import format_reserved
 
 BASELINE = "single"
 

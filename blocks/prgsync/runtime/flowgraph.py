@@ -13,7 +13,7 @@ from prgsync.runtime.block import Block, BlockBase, Sink, Source
 from prgsync.runtime.direct import DirectRun
 from prgsync.runtime.stage import Monitor, Node, Stage
 from prgsync.runtime.supervisor import SocketRun
-from prgsync.storage.outputs import check_output
+from prgsync.storage.formats.outputs import check_output
 
 Transport = Literal["zmq", "direct"]
 

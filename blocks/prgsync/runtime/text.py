@@ -9,7 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from prgsync.errors import InputError
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.notation import RESERVED_FORM, format_reserved, parse_numbers, parse_reserved
+from prgsync.storage.config.notation import RESERVED_FORM, format_reserved, parse_numbers, parse_reserved
 
 _TRUTH = {
     "true": True,

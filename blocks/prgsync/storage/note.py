@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
-from prgsync.storage.documents import parse_json
+from prgsync.storage.formats.documents import parse_json
 from prgsync.wire.allocations import VERSIONS, format_version
 
 _SAID_IF_SET = ("carrier", "table", "received")

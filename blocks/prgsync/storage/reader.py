@@ -15,13 +15,13 @@ from prgsync.frame import AXES, Frame
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS, slots_per_frame
 from prgsync.nr.pdsch import Pdsch
 from prgsync.storage import variables
-from prgsync.storage.axes import SIDE_GRIDS, Layout, allocated_part, parse_axes, slot_cells
-from prgsync.storage.detect import read_antennas
-from prgsync.storage.matlab_structs import MatlabConfig, stored_config
+from prgsync.storage.config.matlab_structs import MatlabConfig, stored_config
+from prgsync.storage.formats.axes import SIDE_GRIDS, Layout, allocated_part, parse_axes, slot_cells
+from prgsync.storage.formats.detect import read_antennas
+from prgsync.storage.formats.stored import Contents, Stored
 from prgsync.storage.note import Note
 from prgsync.storage.side_arrays import SideArrays, pilot_mask
 from prgsync.storage.slot_table import SlotTable
-from prgsync.storage.stored import Contents, Stored
 from prgsync.wire import limits
 
 _GAP_WARNINGS = 10

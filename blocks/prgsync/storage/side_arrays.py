@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.frame import AXES
-from prgsync.storage.axes import SIDE_GRIDS, Layout, side_axes
-from prgsync.storage.detect import read_contents, reading
-from prgsync.storage.stored import Contents, Stored, describe_shape
+from prgsync.storage.formats.axes import SIDE_GRIDS, Layout, side_axes
+from prgsync.storage.formats.detect import read_contents, reading
+from prgsync.storage.formats.stored import Contents, Stored, describe_shape
 from prgsync.wire import limits
 
 log = logging.getLogger("prgsync")

@@ -12,9 +12,9 @@ from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.storage.documents import plain_value
-from prgsync.storage.notation import format_reserved, parse_reserved
-from prgsync.storage.stored import Contents
+from prgsync.storage.config.notation import format_reserved, parse_reserved
+from prgsync.storage.formats.documents import plain_value
+from prgsync.storage.formats.stored import Contents
 
 UNKNOWN = -1
 _META_NUMBERS = ("slot_index", "first_sample", "rnti")

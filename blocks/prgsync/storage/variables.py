@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from prgsync.errors import InputError
 from prgsync.nr.numerology import SYMBOLS
-from prgsync.storage.axes import FRAME, Cells, Layout
-from prgsync.storage.stored import Contents, Raw, Stored
+from prgsync.storage.formats.axes import FRAME, Cells, Layout
+from prgsync.storage.formats.stored import Contents, Raw, Stored
 
 _COMPANIONS = ("prg", "pilots", "noise_var", "error_var", "truth", "time_cov", "freq_cov")
 _MATLAB_AXES = ("subcarrier", "symbol", "rx", FRAME)

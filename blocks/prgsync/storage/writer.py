@@ -13,12 +13,21 @@ from prgsync.errors import InputError
 from prgsync.frame import AXES, Frame
 from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.storage import headerless, mat5, npy, recording, sigmf, slot_table
-from prgsync.storage.axes import FRAME, IQ, SIDE_GRIDS, allocated_part, parse_axes, rearrange, side_axes
+from prgsync.storage import slot_table
+from prgsync.storage.formats import headerless, mat5, npy, recording, sigmf
+from prgsync.storage.formats.axes import (
+    FRAME,
+    IQ,
+    SIDE_GRIDS,
+    allocated_part,
+    parse_axes,
+    rearrange,
+    side_axes,
+)
+from prgsync.storage.formats.outputs import whole_output
+from prgsync.storage.formats.stored import MAX_ARRAY_BYTES, RADIO_KEYS, write_samples
 from prgsync.storage.note import Note
-from prgsync.storage.outputs import whole_output
 from prgsync.storage.spools import Spool
-from prgsync.storage.stored import MAX_ARRAY_BYTES, RADIO_KEYS, write_samples
 from prgsync.wire.allocations import format_version
 
 _WRITERS = {".npy": npy.write_npy, ".npz": npy.write_npz, ".mat": mat5.write_mat5}

@@ -17,7 +17,7 @@ from prgsync.errors import BlockError, InputError
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block, BlockBase, Sink, Source
 from prgsync.runtime.stage import Stage, describe
-from prgsync.storage.outputs import check_output
+from prgsync.storage.formats.outputs import check_output
 from prgsync.wire.codec import Abort, End, pack
 
 _BEGIN, _FEEDER_DONE = pmt.intern("prgsync begin"), pmt.intern("prgsync feeder done")

@@ -10,7 +10,7 @@ from prgsync.bridges.gnuradio import require_gnuradio
 from prgsync.bridges.grc.block_files import HEADER, user_files
 from prgsync.errors import InputError
 from prgsync.runtime.scripts import shipped_folder
-from prgsync.storage.outputs import whole_output
+from prgsync.storage.formats.outputs import whole_output
 
 _OPTION = "local_blocks_path"
 _OVERRIDE = "GR_CONF_GRC_LOCAL_BLOCKS_PATH"

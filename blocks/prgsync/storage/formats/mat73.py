@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.storage.mat5 import MAX_DEPTH
-from prgsync.storage.stored import UNREADABLE, Allowance, Contents, Stored, is_settings_struct
+from prgsync.storage.formats.mat5 import MAX_DEPTH
+from prgsync.storage.formats.stored import UNREADABLE, Allowance, Contents, Stored, is_settings_struct
 
 MAX_CHUNK_BYTES = 2**27
 # An unwritten chunk takes no room in the file, but HDF5 needs some KiB for each one that a read touches.

@@ -11,10 +11,10 @@ from pathlib import Path
 from tokenize import TokenError
 
 from prgsync.errors import InputError
-from prgsync.storage import headerless, mat5, mat73, npy, recording, sigmf
-from prgsync.storage.antenna_files import side_by_side
-from prgsync.storage.outputs import same_file
-from prgsync.storage.stored import Contents
+from prgsync.storage.formats import headerless, mat5, mat73, npy, recording, sigmf
+from prgsync.storage.formats.antenna_files import side_by_side
+from prgsync.storage.formats.outputs import same_file
+from prgsync.storage.formats.stored import Contents
 
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, EOFError, OSError, RuntimeError),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.storage.stored import Contents, Stored
+from prgsync.storage.formats.stored import Contents, Stored
 
 log = logging.getLogger("prgsync")
 

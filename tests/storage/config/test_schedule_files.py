@@ -7,7 +7,7 @@ from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.reserved import Reserved
 from prgsync.nr.schedule import Grant
-from prgsync.storage.schedule_files import read_schedule
+from prgsync.storage.config.schedule_files import read_schedule
 
 WANTED = (
     Grant(3, Pdsch(8, 2, first_rb=4, dmrs_symbols=(2, 7), n_id=9), "64QAM", 0x4601),

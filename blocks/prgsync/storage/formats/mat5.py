@@ -20,8 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.storage.documents import MAX_TEXT_BYTES
-from prgsync.storage.stored import (
+from prgsync.storage.formats.documents import MAX_TEXT_BYTES
+from prgsync.storage.formats.stored import (
     MAX_ARRAY_BYTES,
     NOTE,
     UNREADABLE,

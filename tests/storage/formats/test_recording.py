@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from prgsync import FileSink, FileSource, Frame, InputError, Pdsch
-from prgsync.storage import recording
+from prgsync.storage.formats import recording
 from stored_files import read, seeded, write
 
 FRAMES = [Frame(seeded(2, 3, 1, 1, seed=n), (1, 1), seq=n) for n in range(3)]

@@ -12,7 +12,7 @@ from peers import need
 from prgsync import InputError, Pdsch
 from prgsync.nr.dmrs import data_mask
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.settings import read_settings, stored_settings
+from prgsync.storage.config.settings import read_settings, stored_settings
 from stored_files import octave, read, samples, seeded
 
 CARRIER = {"NCellID": 17.0, "SubcarrierSpacing": 30.0, "NSizeGrid": 12.0, "NStartGrid": 3.0, "NSlot": 41.0}
@@ -71,7 +71,7 @@ def test_structs_saved_by_octave(tmp_path, version, patterns):
 @pytest.mark.parametrize("name", ["cells", "struct-array"])
 def test_structs_in_v73(name):
     need("h5py")
-    check_workspace(Path(__file__).parents[1] / "data" / "files" / f"hdf5storage-{name}.mat")
+    check_workspace(Path(__file__).parents[2] / "data" / "files" / f"hdf5storage-{name}.mat")
 
 
 def test_structs_inside_another_beside_a_waveform(tmp_path):

@@ -13,12 +13,12 @@ from prgsync.errors import InputError, whole_number
 from prgsync.nr.pdsch import FIELDS
 from prgsync.nr.qam import levels
 from prgsync.nr.schedule import SFN_PERIOD, Schedule
-from prgsync.storage.detect import reading
-from prgsync.storage.documents import parse_json, plain_value, without_comments
-from prgsync.storage.gnb_logs import is_log_line, read_log
-from prgsync.storage.numbered_grants import NumberedGrant, numbered_schedule, radio_frames
-from prgsync.storage.outputs import AnyPath
-from prgsync.storage.settings import pdsch_from_fields
+from prgsync.storage.config.gnb_logs import is_log_line, read_log
+from prgsync.storage.config.numbered_grants import NumberedGrant, numbered_schedule, radio_frames
+from prgsync.storage.config.settings import pdsch_from_fields
+from prgsync.storage.formats.detect import reading
+from prgsync.storage.formats.documents import parse_json, plain_value, without_comments
+from prgsync.storage.formats.outputs import AnyPath
 
 _OWN_KEYS = ("slot", "sfn", "modulation", "rnti", "period")
 _HEX = re.compile(r"0x[0-9a-f]+")

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import FIELDS, Pdsch, rb_fields
-from prgsync.storage.detect import is_matlab, read_contents, reading
-from prgsync.storage.documents import parse_json, parse_toml, plain_value, read_text, without_comments
-from prgsync.storage.matlab_structs import MatlabConfig, is_matlab_pdsch, matlab_config, stored_config
-from prgsync.storage.notation import parse_numbers, parse_reserved
-from prgsync.storage.outputs import AnyPath
+from prgsync.storage.config.matlab_structs import MatlabConfig, is_matlab_pdsch, matlab_config, stored_config
+from prgsync.storage.config.notation import parse_numbers, parse_reserved
+from prgsync.storage.formats.detect import is_matlab, read_contents, reading
+from prgsync.storage.formats.documents import parse_json, parse_toml, plain_value, read_text, without_comments
+from prgsync.storage.formats.outputs import AnyPath
 
 _KEYS = (*FIELDS, "rb")
 _LISTS = ("dmrs_symbols", "skip_rb", "ports", "rb")

@@ -4,8 +4,8 @@ import pytest
 
 from prgsync import InputError, Pdsch
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.documents import parse_json
-from prgsync.storage.settings import read_pdsch
+from prgsync.storage.config.settings import read_pdsch
+from prgsync.storage.formats.documents import parse_json
 
 WANTED = Pdsch(51, 2, prg_rb=4, scs_hz=15e3, dmrs_symbols=(2, 7, 11))
 TOML = "# Zelle für Tests\nn_rb = 51\nlayers = 2\nprg_rb = 4\nscs_hz = 15e3\ndmrs_symbols = [2, 7, 11]\n"

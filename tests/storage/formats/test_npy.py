@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from prgsync.storage.npy import read_npz
+from prgsync.storage.formats.npy import read_npz
 from stored_files import seeded
 
 

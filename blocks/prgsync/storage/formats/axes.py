@@ -13,7 +13,7 @@ from prgsync.errors import InputError
 from prgsync.frame import AXES
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.storage.stored import Stored, complex_parts
+from prgsync.storage.formats.stored import Stored, complex_parts
 
 FRAME, IQ, UNUSED = "frame", "iq", "_"
 CHUNK_SAMPLES = 2**15

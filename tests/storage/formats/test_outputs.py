@@ -3,7 +3,7 @@ import os
 import pytest
 
 from prgsync import InputError
-from prgsync.storage.outputs import check_output, open_output, whole_output
+from prgsync.storage.formats.outputs import check_output, open_output, whole_output
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from prgsync.nr.dmrs import dmrs_positions
 from prgsync.nr.numerology import MAX_RB, RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch, rb_fields
 from prgsync.nr.schedule import SFN_PERIOD
-from prgsync.storage.numbered_grants import radio_frames
+from prgsync.storage.config.numbered_grants import radio_frames
 
 SI_RNTI, PAGING_RNTI = 0xFFFF, 0xFFFE
 # A scheduler logs a few slots ahead of its PHY. An SFN that falls further back has wrapped.

@@ -15,7 +15,7 @@ from typing import IO
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
-from prgsync.storage.outputs import open_output
+from prgsync.storage.formats.outputs import open_output
 from prgsync.wire import codec, limits
 from prgsync.wire.allocations import VERSIONS, format_version
 

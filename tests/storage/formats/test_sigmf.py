@@ -158,7 +158,7 @@ def test_double_precision_is_kept(tmp_path):
 
 
 def test_the_extensions_description_is_true(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "prgsync.sigmf-ext.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "prgsync.sigmf-ext.md").read_text(encoding="utf-8")
     example = json.loads("{" + page.split("```")[1].removeprefix("json") + "}")
     carrier = Frame(
         seeded(14, 12, 1), kind="carrier", meta={"scs_hz": 30e3, "slot": 0, "carrier_first_rb": 0}

@@ -30,10 +30,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError, whole_number
-from prgsync.storage.antenna_files import side_by_side
-from prgsync.storage.documents import parse_json, plain_value, read_text
-from prgsync.storage.npy import open_member
-from prgsync.storage.stored import MAX_VARIABLES, NOTE, Contents, Raw, write_samples
+from prgsync.storage.formats.antenna_files import side_by_side
+from prgsync.storage.formats.documents import parse_json, plain_value, read_text
+from prgsync.storage.formats.npy import open_member
+from prgsync.storage.formats.stored import MAX_VARIABLES, NOTE, Contents, Raw, write_samples
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

@@ -3,7 +3,7 @@ import pytest
 from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.schedule_files import read_schedule
+from prgsync.storage.config.schedule_files import read_schedule
 
 STAMP = "2031-04-09T08:15:30.000400"
 USER = {"prg_rb": "wideband", "dmrs_symbols": (2, 7, 11), "cdm_groups": 1, "n_id": 77, "first_symbol": 2}

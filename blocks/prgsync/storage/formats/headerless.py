@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.storage.axes import CHUNK_SAMPLES
-from prgsync.storage.stored import Contents, Raw
+from prgsync.storage.formats.axes import CHUNK_SAMPLES
+from prgsync.storage.formats.stored import Contents, Raw
 
 # The type of I and of Q, under the names of SoapySDR and of UHD.
 SAMPLE_TYPES = {

@@ -10,8 +10,8 @@ from prgsync.nr.numerology import slots_per_frame
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.gnb_defaults import PAGING_RNTI, SI_RNTI, Cell, Logged, join_lines
-from prgsync.storage.numbered_grants import NumberedGrant
+from prgsync.storage.config.gnb_defaults import PAGING_RNTI, SI_RNTI, Cell, Logged, join_lines
+from prgsync.storage.config.numbered_grants import NumberedGrant
 
 # srsRAN's search spaces 0 and 1 are the common ones, whose RBs count from CORESET 0.
 _COMMON_SEARCH_SPACES = ("0", "1")

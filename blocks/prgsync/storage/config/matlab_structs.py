@@ -18,8 +18,8 @@ from prgsync.nr.pdsch import Pdsch, rb_fields
 from prgsync.nr.qam import BITS_PER_SYMBOL
 from prgsync.nr.rate_matching import ptrs_cells
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.documents import plain_value
-from prgsync.storage.stored import UNREADABLE, Contents
+from prgsync.storage.formats.documents import plain_value
+from prgsync.storage.formats.stored import UNREADABLE, Contents
 
 _MAX_INDEX = 2**53  # Up to here MATLAB's doubles hold every whole number.
 _DEFAULT_RB = tuple(range(52))

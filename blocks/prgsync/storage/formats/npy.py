@@ -13,8 +13,8 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.storage.documents import MAX_TEXT_BYTES
-from prgsync.storage.stored import NOTE, Contents, Raw, write_samples
+from prgsync.storage.formats.documents import MAX_TEXT_BYTES
+from prgsync.storage.formats.stored import NOTE, Contents, Raw, write_samples
 
 _MAX_HEADER_BYTES = 2**14
 _SKIP_BYTES = 2**20

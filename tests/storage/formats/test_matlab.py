@@ -8,7 +8,7 @@ import scipy.io
 
 from peers import need
 from prgsync import InputError
-from prgsync.storage.detect import read_contents
+from prgsync.storage.formats.detect import read_contents
 from stored_files import mat73_file, octave, put_mat73, read, samples, seeded
 
 SCIPY_SAMPLES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"

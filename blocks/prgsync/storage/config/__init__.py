@@ -1,0 +1,1 @@
+"""Settings and schedules, from JSON, MATLAB's structs and a gNB's log."""
