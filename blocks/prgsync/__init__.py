@@ -26,8 +26,7 @@ _EXPORTS = {
     "nr.allocation": ("dci_ports", "sliv_symbols", "type0_rb", "type1_rb"),
     "nr.dmrs": ("dmrs_positions",),
     "nr.pdsch": ("Pdsch",),
-    "nr.rate_matching": ("csi_rs_cells", "ptrs_cells", "ssb_cells"),
-    "nr.reserved": ("Reserved",),
+    "nr.reserved": ("Reserved", "csi_rs_cells", "ptrs_cells", "ssb_cells"),
     "nr.schedule": ("Grant", "Schedule"),
     "ofdm": ("CarrierDemodulator", "OfdmDemodulator", "OfdmModulator"),
     "probes": ("BitsProbe", "BlerProbe", "EvmProbe", "MseProbe"),
@@ -68,8 +67,7 @@ if TYPE_CHECKING:
     from prgsync.nr.allocation import dci_ports, sliv_symbols, type0_rb, type1_rb
     from prgsync.nr.dmrs import dmrs_positions
     from prgsync.nr.pdsch import Pdsch
-    from prgsync.nr.rate_matching import csi_rs_cells, ptrs_cells, ssb_cells
-    from prgsync.nr.reserved import Reserved
+    from prgsync.nr.reserved import Reserved, csi_rs_cells, ptrs_cells, ssb_cells
     from prgsync.nr.schedule import Grant, Schedule
     from prgsync.ofdm import CarrierDemodulator, OfdmDemodulator, OfdmModulator
     from prgsync.probes import BitsProbe, BlerProbe, EvmProbe, MseProbe

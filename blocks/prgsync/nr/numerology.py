@@ -8,6 +8,7 @@ MAX_RB = 275
 MAX_FIRST_RB = 2473
 MAX_COMMON_RB = MAX_FIRST_RB + MAX_RB - 1
 SUBCARRIER_SPACINGS_HZ = (15e3, 30e3, 60e3, 120e3)
+FIRST_PORT = 1000  # Of the PDSCH's antenna ports.
 
 
 def slots_per_frame(scs_hz: float) -> int:

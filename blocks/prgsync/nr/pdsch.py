@@ -11,10 +11,9 @@ from typing import Any, Literal
 
 from prgsync.checks import MAX_LAYERS
 from prgsync.errors import InputError, whole_number, whole_numbers
-from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, RB_SUBCARRIERS, SYMBOLS, slots_per_frame
+from prgsync.nr.numerology import FIRST_PORT, MAX_FIRST_RB, MAX_RB, RB_SUBCARRIERS, SYMBOLS, slots_per_frame
 from prgsync.nr.reserved import Reserved, reserved_patterns
 
-FIRST_PORT = 1000
 MAX_BOOST_DB = 30.0
 
 

@@ -16,8 +16,7 @@ from prgsync.nr.dmrs import dmrs_positions
 from prgsync.nr.numerology import MAX_FIRST_RB, MAX_RB, RB_SUBCARRIERS, SYMBOLS, slots_per_frame
 from prgsync.nr.pdsch import Pdsch, rb_fields
 from prgsync.nr.qam import BITS_PER_SYMBOL
-from prgsync.nr.rate_matching import ptrs_cells
-from prgsync.nr.reserved import Reserved
+from prgsync.nr.reserved import Reserved, ptrs_cells
 from prgsync.storage.formats.documents import plain_value
 from prgsync.storage.formats.stored import UNREADABLE, Contents
 

@@ -4,7 +4,7 @@ import pytest
 
 from prgsync import InputError, Pdsch, Reserved
 from prgsync.nr.dmrs import data_mask, dmrs_grid
-from prgsync.nr.rate_matching import csi_rs_cells, ptrs_cells, ssb_cells
+from prgsync.nr.reserved import csi_rs_cells, ptrs_cells, ssb_cells
 
 PDSCH = Pdsch(8, 2, first_rb=10, first_symbol=1)
 
