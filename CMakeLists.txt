@@ -47,7 +47,7 @@ target_compile_options(bindings PRIVATE -O1)
 
 # The kernels are compiled once for each vector level, into a module of its own. One module for all levels
 # would let the linker pick an inline function's AVX-512 copy for a processor without it.
-file(GLOB kernels CONFIGURE_DEPENDS blocks/core/kernels/*.cpp)
+file(GLOB_RECURSE kernels CONFIGURE_DEPENDS blocks/core/kernels/*.cpp)
 function(add_level level)
   nanobind_add_module(_core_${level} NB_STATIC NOMINSIZE ${kernels} $<TARGET_OBJECTS:bindings>)
   target_link_libraries(_core_${level} PRIVATE options)

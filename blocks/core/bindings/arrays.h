@@ -10,7 +10,7 @@
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/tuple.h>
 
-#include "kernels/span.h"
+#include "kernels/simd/span.h"
 
 namespace prgsync {
 

@@ -16,7 +16,7 @@ FAR_DELAY = 0.015  # Radians per subcarrier, 80 ns at 30 kHz. A frame that has d
 
 
 class State(NamedTuple):
-    """What the core has learned, as `Tracker::state` in blocks/core/kernels/tracker.h describes it."""
+    """What the core has learned, as `Tracker::state` in kernels/estimation/tracker.h describes it."""
 
     mean: NDArray[Any]
     covariance: NDArray[Any]
