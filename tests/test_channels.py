@@ -4,7 +4,18 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from prgsync import Frame, Grant, InputError, NrChannel, NrSource, PaperChannel, PaperSource, Pdsch, Schedule
+from prgsync import (
+    Frame,
+    Grant,
+    InputError,
+    NrChannel,
+    NrSource,
+    PaperChannel,
+    PaperSource,
+    Pdsch,
+    Schedule,
+    SionnaChannel,
+)
 from prgsync.nr.codebook import type1_codebook
 from prgsync.nr.dmrs import allocated_cells
 from prgsync.simulation.fading import TdlFading
@@ -35,6 +46,24 @@ def precoders(h, scheme, pdsch=PDSCH, **settings):
         found.append(np.linalg.lstsq(before, after, rcond=None)[0])
         np.testing.assert_allclose(before @ found[-1], after, atol=1e-5)
     return np.array(found) / np.linalg.norm(found[0][:, 0])
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"), [({}, (2, 2)), ({"rx": 3}, (3, 2)), ({"rx": 1, "tx": 4}, (1, 4))]
+)
+def test_antennas_are_those_of_the_fading_and_the_slots(given, expected):
+    channel = NrChannel(**given)
+    model = channel.fading(PDSCH)
+    assert channel.antennas(PDSCH) == SionnaChannel(**given).antennas(PDSCH) == expected
+    assert (model.rx, model.tx) == expected and run(channel)[0].samples.shape[2] == expected[0]
+
+
+def test_a_subclass_chooses_the_antennas():
+    class Doubled(NrChannel):
+        def antennas(self, pdsch):
+            return 2 * pdsch.layers, pdsch.layers
+
+    assert run(Doubled())[0].truth.shape[2:] == (4, 2)
 
 
 @pytest.mark.parametrize("rx", [1, 2, 4])

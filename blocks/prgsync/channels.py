@@ -55,13 +55,23 @@ class SlotChannel(Block):
     def stop(self) -> None:
         SlotChannel.reset(self)
 
-    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> ChannelModel:
-        """The channel before precoding at this allocation's spacing. A given one keeps its own antennas."""
+    def antennas(self, pdsch: Pdsch) -> tuple[int, int]:
+        """How many antennas receive and transmit, where neither a given channel nor a cell fixes that."""
+        return self.rx or pdsch.layers, self.tx or pdsch.layers
+
+    def fading(self, pdsch: Pdsch, rx: int | None = None, tx: int | None = None) -> ChannelModel:
+        """The channel before precoding at this allocation's spacing, by default between its `antennas`.
+
+        A given channel keeps its own antennas.
+        """
         raise NotImplementedError
 
-    def _model(self, pdsch: Pdsch, layers: int) -> ChannelModel:
-        """The physical channel. `layers` is the number of antennas where `rx` or `tx` is not given."""
-        rx, tx = self.rx or layers, self.tx or layers
+    def _sizes(self, pdsch: Pdsch, rx: int | None, tx: int | None) -> tuple[int, int]:
+        usual_rx, usual_tx = self.antennas(pdsch)
+        return rx or usual_rx, tx or usual_tx
+
+    def _model(self, pdsch: Pdsch, rx: int, tx: int) -> ChannelModel:
+        """The physical channel."""
         if (rx, tx, pdsch.scs_hz) not in self._models:
             model = self.fading(pdsch, rx, tx)
             for name, wanted, found in (("rx", self.rx, model.rx), ("tx", self.tx, model.tx)):
@@ -98,11 +108,12 @@ class SlotChannel(Block):
         """A cell keeps its antennas, and its users keep their beamforming gain."""
         layers = (self._cell_layers or pdsch.layers) if max_layers is None else max_layers
         self._cell_layers = whole_number("max_layers", layers, 1, MAX_LAYERS)
-        return self._scaled_link(pdsch, self._model(pdsch, self._cell_layers), 1.0)
+        model = self._model(pdsch, self.rx or self._cell_layers, self.tx or self._cell_layers)
+        return self._scaled_link(pdsch, model, 1.0)
 
     def _plain_link(self, pdsch: Pdsch, seq: int) -> Downlink:
         """The first allocation of a stream sets its scale. A `seq` that does not rise starts a new stream."""
-        model, first = self._model(pdsch, pdsch.layers), self._first_link
+        model, first = self._model(pdsch, *self.antennas(pdsch)), self._first_link
         restarted, self._seq = seq <= self._seq, seq
         if first is None or (restarted and not first.serves(pdsch, model)):
             first = self._first_link = self._downlink(pdsch, model, None)
@@ -163,9 +174,10 @@ class NrChannel(SlotChannel):
         super().reset()
         self._given = None if self.response is None else checked_responses(self.response)
 
-    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> ChannelModel:
+    def fading(self, pdsch: Pdsch, rx: int | None = None, tx: int | None = None) -> ChannelModel:
         if self._given is not None:
             return GivenResponses(self._given)
+        rx, tx = self._sizes(pdsch, rx, tx)
         return TdlFading(
             pdsch,
             PROFILES[self.profile],

@@ -96,10 +96,11 @@ class SionnaChannel(SlotChannel):
     carrier_hz: float = param(3.5e9, "Carrier frequency", unit="Hz", low=0.5e9, high=100e9)
     model: object | None = param(None, "Any Sionna ChannelModel, to use in place of the profile")
 
-    def fading(self, pdsch: Pdsch, rx: int, tx: int) -> SionnaFading:
+    def fading(self, pdsch: Pdsch, rx: int | None = None, tx: int | None = None) -> SionnaFading:
         phy = sionna_phy()
         if self.model is None:
-            return SionnaFading(pdsch, self._standard_model(phy, rx, tx), self.seed, self.doppler_hz)
+            standard = self._standard_model(phy, *self._sizes(pdsch, rx, tx))
+            return SionnaFading(pdsch, standard, self.seed, self.doppler_hz)
         if not isinstance(self.model, phy.channel.ChannelModel):
             raise InputError(f"model must be a Sionna ChannelModel, not {type(self.model).__name__}")
         return SionnaFading(pdsch, self.model, self.seed, None)
