@@ -17,7 +17,8 @@ from prgsync.nr.waveform import Carrier, fft_rate, modulate
 from prgsync.receiver.timing.carrier_offset import Tracker
 from prgsync.receiver.timing.pilot_pairs import Target
 from prgsync.receiver.timing.sample_buffer import ResamplingBuffer, SampleBuffer
-from prgsync.receiver.timing.slot_stream import Receiver, Slot
+from prgsync.receiver.timing.slot_queue import Slot
+from prgsync.receiver.timing.slot_stream import Receiver
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 
