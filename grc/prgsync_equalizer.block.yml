@@ -24,5 +24,5 @@ templates:
 documentation: |
   Recover the layers with an unbiased LMMSE equalizer that allows for the estimate's error.
 
-  Turns estimates of a slot into frames of kind "equalized", (14, subcarrier, layer). They are 0 outside the allocation, and their `error_var` is the expected squared error of a symbol inside it.
+  Turns estimates of a slot into frames of kind "equalized", (14, subcarrier, layer). They are 0 outside the allocation, and their `error_var` is the expected squared error of a symbol inside it. Each antenna and RB counts by its own noise and error, where the frame's meta has `noise_map`, `error_map` or `error_by_antenna`.
 file_format: 1

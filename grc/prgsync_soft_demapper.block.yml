@@ -40,7 +40,7 @@ templates:
 documentation: |
   Equalize a slot and give each bit's log-likelihood ratio, allowing for the estimate's error.
 
-  Takes an Equalizer's place. `meta["llr"]` holds log P(1) / P(0) as (data cell, layer, bit), in the order of sending. A cell's error is from `meta["error_map"]` where the frame has one, and else `error_var`.
+  Takes an Equalizer's place, and gives the same symbols. `meta["llr"]` holds log P(1) / P(0) as (data cell, layer, bit), in the order of sending.
 
   Modulation: Modulation of the data; by default the frames'. One of QPSK, 16QAM, 64QAM, 256QAM, 1024QAM.
 file_format: 1

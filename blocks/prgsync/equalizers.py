@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from prgsync.checks import require_finite
 from prgsync.errors import InputError
-from prgsync.frame import Frame
+from prgsync.frame import Frame, variance_map
 from prgsync.nr.dmrs import allocated_cells, data_mask
+from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.nr.qam import BITS_PER_SYMBOL
-from prgsync.receiver.detection.equalize import equalize
-from prgsync.receiver.detection.soft_bits import UNSEEN, equalize_each, soft_bits
+from prgsync.receiver.detection.equalize import Disturbance, Equalized, equalize
+from prgsync.receiver.detection.soft_bits import soft_bits
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 
@@ -40,22 +41,21 @@ class Equalizer(Block):
     """Recover the layers with an unbiased LMMSE equalizer that allows for the estimate's error.
 
     Turns estimates of a slot into frames of kind "equalized", (14, subcarrier, layer). They are 0
-    outside the allocation, and their `error_var` is the expected squared error of a symbol inside it.
+    outside the allocation, and their `error_var` is the expected squared error of a symbol inside it. Each
+    antenna and RB counts by its own noise and error, where the frame's meta has `noise_map`, `error_map` or
+    `error_by_antenna`.
     """
 
     def work(self, frame: Frame) -> Frame:
-        received, pdsch, noise_var = _whole_slot(frame)
-        symbols, error_var = equalize(
-            received, frame.samples, noise_var, frame.error_var or 0.0, allocated_cells(pdsch)
-        )
+        symbols, _, error_var = _equalized(frame, with_variances=False)
         return frame.replace(samples=symbols, kind="equalized", error_var=error_var, received=None)
 
 
 class SoftDemapper(Block):
     """Equalize a slot and give each bit's log-likelihood ratio, allowing for the estimate's error.
 
-    Takes an Equalizer's place. `meta["llr"]` holds log P(1) / P(0) as (data cell, layer, bit), in the order
-    of sending. A cell's error is from `meta["error_map"]` where the frame has one, and else `error_var`.
+    Takes an Equalizer's place, and gives the same symbols. `meta["llr"]` holds log P(1) / P(0) as (data cell,
+    layer, bit), in the order of sending.
     """
 
     modulation: str | None = param(
@@ -63,25 +63,14 @@ class SoftDemapper(Block):
     )
 
     def work(self, frame: Frame) -> Frame:
-        received, pdsch, noise_var = _whole_slot(frame)
+        symbols, variances, error_var = _equalized(frame, with_variances=True)
         if (modulation := self.modulation or frame.meta.get("modulation")) is None:
             raise InputError(f"frame {frame.seq} does not name its modulation; set the parameter modulation")
-        cells = allocated_cells(pdsch)
-        disturbance = noise_var + frame.samples.shape[3] * expected_errors(frame)[cells]
-        symbols, variances = equalize_each(received[cells], frame.samples[cells], disturbance)
-        grid = np.zeros((*cells.shape, symbols.shape[1]), np.result_type(received, np.complex64))
-        grid[cells], data = symbols, data_mask(pdsch)[cells]
-        return frame.replace(
-            samples=grid,
-            kind="equalized",
-            error_var=float(np.where(variances < UNSEEN, variances, 1).mean()),
-            received=None,
-            meta={
-                **frame.meta,
-                "modulation": modulation,
-                "llr": soft_bits(symbols[data], variances[data], modulation),
-            },
-        )
+        assert frame.pdsch is not None
+        data = data_mask(frame.pdsch)
+        llr = soft_bits(symbols[data], variances[data], modulation)
+        meta = {**frame.meta, "modulation": modulation, "llr": llr}
+        return frame.replace(samples=symbols, kind="equalized", error_var=error_var, received=None, meta=meta)
 
 
 def soft_bits_of(frame: Frame) -> NDArray[Any]:
@@ -102,36 +91,43 @@ def soft_bits_of(frame: Frame) -> NDArray[Any]:
     return llr
 
 
-def expected_errors(frame: Frame) -> NDArray[Any]:
-    """The expected squared error of an estimate's entry on each of its cells: (symbol, subcarrier)."""
-    shape = frame.samples.shape[:2]
-    if frame.meta.get("error_map") is None:
-        return np.broadcast_to(frame.error_var or 0.0, shape)
-    errors = np.asarray(frame.meta["error_map"])
-    if (
-        errors.shape != shape
-        or errors.dtype.kind not in "iuf"
-        or not ((errors >= 0) & (errors < np.inf)).all()
-    ):
-        raise InputError(
-            f"the error_map of frame {frame.seq} must hold finite variances in the shape {shape}"
-        )
-    return errors
+def disturbance_of(frame: Frame) -> Disturbance:
+    """The noise and the error on the cells that the estimate of a slot holds."""
+    assert frame.pdsch is not None
+    rx = frame.samples.shape[2]
+    noise, error, shares = (
+        variance_map(frame, key) for key in ("noise_map", "error_map", "error_by_antenna")
+    )
+    if noise is None and frame.noise_var is None:
+        raise InputError(f"frame {frame.seq} has no noise_var")
+    by_rb = np.full((rx, frame.pdsch.n_rb), frame.noise_var) if noise is None else noise.T.astype(float)
+
+    def by_subcarrier(values: NDArray[Any]) -> NDArray[Any]:
+        return values.repeat(RB_SUBCARRIERS, axis=1)[:, :: frame.stride[1]]
+
+    if error is None:
+        spread = np.ones((1, frame.pdsch.n_rb)) if noise is None else _relative_noise(by_rb, frame.pdsch)
+        error = by_subcarrier(spread * (frame.error_var or 0.0))
+    return Disturbance(by_subcarrier(by_rb).T, error, np.ones(rx) if shares is None else shares)
 
 
-def _whole_slot(frame: Frame) -> tuple[NDArray[Any], Pdsch, float]:
-    """The received slot, allocation and noise variance of an estimate that can be equalized."""
+def _relative_noise(noise: NDArray[Any], pdsch: Pdsch) -> NDArray[Any]:
+    """From (rx, RB), each RB's noise over the mean of the allocated RBs: (1, RB)."""
+    levels = noise.sum(axis=0, keepdims=True)
+    allocated = levels[0, np.subtract(pdsch.rb, pdsch.first_rb)] if pdsch.skip_rb else levels
+    return levels * (allocated.size / total) if (total := allocated.sum()) else np.ones_like(levels)
+
+
+def _equalized(frame: Frame, with_variances: bool) -> Equalized:
+    """The layers on all allocated cells, from an estimate of a whole slot."""
     frame.expect("estimate")
     if frame.received is None or frame.pdsch is None:
         raise InputError(f"frame {frame.seq} has no received slot; only estimates of NR slots carry one")
     if frame.stride != (1, 1):
         raise InputError(f"equalizing needs the estimate on every cell, not at stride {frame.stride}")
-    if frame.noise_var is None:
-        raise InputError(f"frame {frame.seq} has no noise_var")
     if frame.received.shape != frame.samples.shape[:3]:
         raise InputError(
             f"an estimate of shape {frame.samples.shape} does not fit a slot of {frame.received.shape}"
         )
-    require_finite("the estimate", frame.samples)
-    require_finite("the received slot", frame.received)
-    return frame.received, frame.pdsch, frame.noise_var
+    cells = allocated_cells(frame.pdsch)
+    return equalize(frame.received, frame.samples, disturbance_of(frame), cells, with_variances)

@@ -215,3 +215,40 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "stride": _stride,
     "meta": lambda value: MappingProxyType(dict(value)),
 }
+
+
+def variance_map_shapes(shape: tuple[int, ...], n_rb: int) -> dict[str, tuple[int, ...]]:
+    """The shapes of the keys of meta by which an estimate may refine its `noise_var` and `error_var`.
+
+    `error_map` is (symbol, subcarrier), `error_by_antenna` (rx,) and `noise_map` (RB, rx).
+
+    Args:
+        shape: that of the estimate.
+        n_rb: the RBs that its allocation spans; 0 if it has none, and so no `noise_map`.
+    """
+    by_rb = {"noise_map": (n_rb, shape[2])} if n_rb else {}
+    return {"error_map": shape[:2], "error_by_antenna": shape[2:3], **by_rb}
+
+
+def variance_map(frame: Frame, key: str) -> NDArray[Any] | None:
+    """The checked `meta[key]` of a slot's estimate, one of `variance_map_shapes`, or None if it has none."""
+    if (given := frame.meta.get(key)) is None:
+        return None
+    assert frame.pdsch is not None
+    name, shape = (
+        f"the {key} of frame {frame.seq}",
+        variance_map_shapes(frame.samples.shape, frame.pdsch.n_rb)[key],
+    )
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{name} must be an array of shape {shape}") from None
+    if values.shape != shape or values.dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} must hold real numbers in the shape {shape}, not {values.dtype} in {values.shape}"
+        )
+    if not (values.min() >= 0 and values.max() < np.inf):
+        raise InputError(f"{name} must be finite and at least 0, not from {values.min()} to {values.max()}")
+    if key == "error_by_antenna" and abs(values.mean() - 1) > 0.01:
+        raise InputError(f"{name} must have the mean 1, not {values.mean():g}")
+    return values

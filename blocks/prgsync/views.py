@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.checks import require_finite
-from prgsync.equalizers import expected_errors
+from prgsync.equalizers import disturbance_of
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.nr.dmrs import allocated_cells, data_mask
 from prgsync.nr.qam import BITS_PER_SYMBOL, nearest_points
-from prgsync.receiver.detection.soft_bits import equalize_each, likeliest_modulation
+from prgsync.receiver.detection.equalize import equalize
+from prgsync.receiver.detection.soft_bits import likeliest_modulation
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
 from prgsync.sync.channel_views import align, delay_profile, runs
@@ -79,7 +80,7 @@ class Cut:
 class Constellation(NamedTuple):
     """Equalized data symbols (cell, layer), and the modulation that they are held against."""
 
-    symbols: NDArray[np.complex128]
+    symbols: NDArray[Any]
     modulation: str
 
     @property
@@ -100,8 +101,10 @@ def constellation(frame: Frame, most: int) -> Constellation | None:
     if not len(data):
         return None
     cells = tuple(data[np.linspace(0, len(data) - 1, min(len(data), -(-most // layers))).astype(int)].T)
-    disturbance = frame.noise_var + layers * expected_errors(frame)[cells]
-    symbols, variances = equalize_each(frame.received[on_stride][cells], frame.samples[cells], disturbance)
+    chosen = np.zeros(frame.samples.shape[:2], bool)
+    chosen[cells] = True
+    found = equalize(frame.received[on_stride], frame.samples, disturbance_of(frame), chosen)
+    symbols, variances = found.symbols[cells], found.variances[cells]
     named = frame.meta.get("modulation", "")
     return Constellation(
         symbols, named if named in BITS_PER_SYMBOL else likeliest_modulation(symbols, variances)

@@ -94,8 +94,8 @@ void bind(nb::module_& m) {
         .def("adopt", &Tracker::adopt)
         .def("probe", &Tracker::probe);
 
-    def(m, "equalize", equalize<float>);
-    def(m, "equalize", equalize<double>);
+    def(m, "equalize", equalize_whitened<float>);
+    def(m, "equalize", equalize_whitened<double>);
 
     BIND(fill_noise), BIND(fill_levels), BIND(orthonormalize), BIND(sum_sinusoids), BIND(unfold),
         BIND(propagate);

@@ -1,4 +1,4 @@
-"""From a channel estimate to how likely each bit is."""
+"""From equalized symbols to how likely each bit is."""
 
 from typing import Any
 
@@ -7,38 +7,11 @@ from numpy.typing import NDArray
 
 from prgsync.nr.qam import BITS_PER_SYMBOL, axis_points
 
-UNSEEN = 1e12
-"""The variance of a layer that the channel does not carry."""
-
 MAX_LLR = 80.0  # about where exp(-x) leaves single precision
 _CHUNK = 2**14  # symbols whose distances to all levels are held at once
 _GUESS_SYMBOLS = 512  # tell QPSK from 16QAM at 6 dB
 _EXCESS_NOISE = np.array([1.0, 2.0, 4.0, 10.0])  # a real radio distorts more than its pilots show
 _DENSER_NATS = 4.0  # odds of 50 to 1, by which a denser constellation must win
-
-
-def equalize_each(
-    received: NDArray[Any], channel: NDArray[Any], disturbance: NDArray[Any]
-) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
-    """The unbiased LMMSE symbols and their error variances, both (cell, layer).
-
-    With A = (H^H H + s I)^-1 and e = s diag(A), they are A H^H y / (1 - e) and e / (1 - e).
-
-    Args:
-        received: y, (cell, rx).
-        channel: H, (cell, rx, layer).
-        disturbance: s, the variance of the noise and of what the channel's error adds to it, (cell,).
-    """
-    adjoint = channel.conj().swapaxes(1, 2).astype(complex)
-    gram = adjoint @ channel
-    # The floor gives a singular channel without noise an inverse.
-    load = np.maximum(disturbance, 1e-12 * np.einsum("nll->n", gram).real + 1e-150)[:, None]
-    inverse = np.linalg.inv(gram + load[..., None] * np.eye(gram.shape[1]))
-    error = load * np.einsum("nll->nl", inverse).real
-    carried = 1 - error > 1 / UNSEEN
-    gain = np.where(carried, 1 - error, 1)
-    symbols = (inverse @ (adjoint @ received[..., None]))[..., 0] / gain
-    return symbols * carried, np.where(carried, error / gain, UNSEEN)
 
 
 def soft_bits(symbols: NDArray[Any], variances: NDArray[Any], modulation: str) -> NDArray[np.float32]:
