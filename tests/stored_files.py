@@ -9,12 +9,39 @@ import numpy as np
 import pytest
 
 from peers import need
-from prgsync import FileSink, FileSource
+from prgsync import FileSink, FileSource, Frame, Pdsch
 from signals import noise
+
+MAP_KEYS = "noise_map", "error_map", "error_by_antenna"
 
 
 def seeded(*shape, seed=0):
     return noise(np.random.default_rng(seed), *shape).astype(np.complex64)
+
+
+def mapped_estimates(rx=3, stride=(1, 1), moving=True):
+    """Four estimates with maps of their noise and error. The first has none, and the second no error_map."""
+    rng, frames = np.random.default_rng(0), []
+    for seq, (n_rb, layers, first_rb) in enumerate([(2, 1, 5), (1, 2, 3), (4, 1, 4), (3, 2, 8)]):
+        pdsch = Pdsch(n_rb, layers, first_rb=first_rb) if moving else Pdsch(3, 2, first_rb=1)
+        channel = seeded(14, pdsch.subcarriers, rx, pdsch.layers, seed=seq)[:: stride[0], :: stride[1]]
+        shapes = (pdsch.n_rb, rx), channel.shape[:2], rx
+        meta = {
+            key: rng.uniform(0.1, 1, shape).astype("f4") for key, shape in zip(MAP_KEYS, shapes, strict=True)
+        }
+        meta["error_by_antenna"] /= meta["error_by_antenna"].mean()
+        meta = {key: values for key, values in meta.items() if seq > (key == "error_map")}
+        fields = {"received": seeded(14, pdsch.subcarriers, rx), "noise_var": 0.5, "error_var": 0.25}
+        frames.append(
+            Frame(channel, kind="estimate", pdsch=pdsch, stride=stride, seq=seq, meta=meta, **fields)
+        )
+    return frames
+
+
+def assert_same_maps(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        for key in MAP_KEYS:
+            np.testing.assert_array_equal(one.meta.get(key), other.meta.get(key), key, strict=True)
 
 
 def read(path, **options):

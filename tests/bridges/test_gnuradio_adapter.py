@@ -45,6 +45,7 @@ from prgsync import (
 )
 from prgsync.wire import codec
 from radio import Foreign, chain, finish, gr, pmt
+from stored_files import assert_same_maps, mapped_estimates
 
 bridge = need("prgsync.bridges.gnuradio")
 graph, inbox = need("prgsync.bridges.gnuradio.graph"), need("prgsync.bridges.gnuradio.inbox")
@@ -134,6 +135,19 @@ def test_pdus_are_what_the_real_pmt_reads_and_makes():
     keys = {"shape": np.int32([2, 2, 2, 1]), "prg": np.int32([1, 2])}
     frame = bridge.from_pmt(pmt.cons(pmt.to_pmt(keys), pmt.init_c32vector(8, samples.tolist())))
     np.testing.assert_array_equal(frame.samples.ravel(), samples)
+
+
+@pytest.mark.parametrize("rx", [1, 3])
+def test_maps_of_noise_and_error_pass_a_foreign_block(top, rx):
+    frames, sink = mapped_estimates(rx), CollectSink()
+
+    class Estimates(Source):
+        def work(self):
+            yield from frames
+
+    chain(top, Estimates(), Foreign(), sink)
+    top.run()
+    assert_same_maps(sink.frames, frames)
 
 
 def test_branches_end_by_themselves_with_every_frame(top):

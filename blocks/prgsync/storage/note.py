@@ -10,7 +10,7 @@ from prgsync.nr.pdsch import Pdsch
 from prgsync.storage.formats.documents import parse_json
 from prgsync.wire.allocations import VERSIONS, format_version
 
-_SAID_IF_SET = ("carrier", "table", "received")
+_SAID_IF_SET = ("carrier", "table", "received", "maps")
 
 
 @dataclass
@@ -25,6 +25,7 @@ class Note:
         carrier: the `scs_hz`, `carrier_first_rb` and `n_id` of whole carriers.
         table: the variables of the slot table. With them and no `pdsch`, the allocation changes.
         received: whether the variable of that name holds the received grids.
+        maps: the variables that hold the estimates' maps of noise and error.
 
     The other attributes are those of the frames.
     """
@@ -42,6 +43,7 @@ class Note:
     carrier: dict[str, Any] = field(default_factory=dict)
     table: list[str] = field(default_factory=list)
     received: bool = False
+    maps: list[str] = field(default_factory=list)
 
     def dumps(self) -> str:
         """The note as JSON, in the oldest version that a reader cannot misread."""

@@ -20,7 +20,7 @@ from prgsync.storage.formats.axes import SIDE_GRIDS, Layout, allocated_part, par
 from prgsync.storage.formats.detect import read_antennas
 from prgsync.storage.formats.stored import Contents, Stored
 from prgsync.storage.note import Note
-from prgsync.storage.side_arrays import SideArrays, pilot_mask
+from prgsync.storage.side_arrays import SideArrays, StoredMaps, pilot_mask
 from prgsync.storage.slot_table import SlotTable
 from prgsync.wire import limits
 
@@ -92,6 +92,7 @@ class ArrayReader:
         cells = (SYMBOLS, RB_SUBCARRIERS * len(self._span)) if self._span else None
         grids = ("truth", "received")[: 0 if kind == "carrier" else 1 + note.received]
         self._side = SideArrays(self.contents, self.array, self.layout, self._fields["stride"], cells, grids)
+        self._maps = StoredMaps(self.contents, note.maps, self.layout, self._span)
 
     def __len__(self) -> int:
         return sum(1 for _ in self._runs()) if self._gapped else len(self.layout)
@@ -110,7 +111,7 @@ class ArrayReader:
             fields["samples"] = self.layout.read(self.array, index, self.contents.full_scale)
             if pdsch := fields.get("pdsch"):
                 self._cut(fields, pdsch)
-            yield Frame(seq=index, **fields)
+            yield self._maps.added_to(Frame(seq=index, **fields))
 
     def _place(self, given: dict[str, Any]) -> None:
         """Settle the carrier and the first slot. Our note holds, and what is given beats the structs."""

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.errors import InputError
-from prgsync.frame import AXES
-from prgsync.storage.formats.axes import SIDE_GRIDS, Layout, side_axes
+from prgsync.frame import AXES, Frame, variance_map_shapes
+from prgsync.storage.formats.axes import SIDE_GRIDS, Layout, map_part, side_axes
 from prgsync.storage.formats.detect import read_contents, reading
 from prgsync.storage.formats.stored import Contents, Stored, describe_shape
 from prgsync.wire import limits
@@ -83,6 +83,35 @@ class SideArrays:
             log.warning("passing over %s: %s", array, error)
             return None
         return layout
+
+
+class StoredMaps:
+    """The maps of noise and error among the variables `names`, beside estimates on the common RBs `span`."""
+
+    def __init__(self, contents: Contents, names: Collection[str], layout: Layout, span: range) -> None:
+        self._span = span
+        self._maps: dict[str, tuple[Stored, tuple[int, ...]]] = {}
+        shapes = variance_map_shapes(layout.frame_shape, len(span)) if layout.kind == "estimate" else {}
+        for key, shape in shapes.items():
+            if key not in names or (array := contents.arrays.get(key)) is None:
+                continue
+            whole = (len(layout), *shape)  # MATLAB drops last axes of length 1.
+            if array.dtype.kind == "f" and array.shape + (1,) * (len(whole) - len(array.shape)) == whole:
+                self._maps[key] = array, shape
+            else:
+                log.warning("passing over %s: it is no real array of %s", array, describe_shape(whole))
+
+    def added_to(self, frame: Frame) -> Frame:
+        """The frame of row `seq` with its maps. A map of zeros alone is one that it did not have."""
+        if not self._maps:
+            return frame
+        rb, n_rb = (frame.pdsch.first_rb - self._span.start, frame.pdsch.n_rb) if frame.pdsch else (0, 0)
+        own, meta = variance_map_shapes(frame.samples.shape, n_rb), dict(frame.meta)
+        for key, (array, shape) in self._maps.items():
+            row = array.part(0, frame.seq, frame.seq + 1).reshape(shape)
+            if (values := row[map_part(key, own[key], rb, frame.stride[1])]).any():
+                meta[key] = np.array(values, order="C")
+        return frame.replace(meta=meta)
 
 
 def pilot_mask(contents: Contents, layout: Layout, pilots: str, stack: ExitStack) -> NDArray[np.bool_] | None:

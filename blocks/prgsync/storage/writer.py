@@ -27,7 +27,7 @@ from prgsync.storage.formats.axes import (
 from prgsync.storage.formats.outputs import whole_output
 from prgsync.storage.formats.stored import MAX_ARRAY_BYTES, RADIO_KEYS, write_samples
 from prgsync.storage.note import Note
-from prgsync.storage.spools import Spool
+from prgsync.storage.spools import MapSpools, Spool
 from prgsync.wire.allocations import format_version
 
 _WRITERS = {".npy": npy.write_npy, ".npz": npy.write_npz, ".mat": mat5.write_mat5}
@@ -61,6 +61,7 @@ class ArrayWriter:
         self._suffix = path.suffix.lower()
         self._first: Frame | None = None
         self._spools: dict[str, Spool] = {}
+        self._maps = MapSpools(path.parent)
         self._slots: list[slot_table.Row] = []
         self._known: dict[Pdsch | None, Pdsch | None] = {}  # so that a long run keeps each allocation once
         self._span, self._layers, self._varies = range(0), 0, False
@@ -93,6 +94,8 @@ class ArrayWriter:
             self._begin(frame, arrays, names)
         for name, values in arrays.items():
             self._spools[name].add(values)
+        if frame.kind == "estimate" and self._suffix in WITH_VARIABLES:
+            self._maps.add(frame)
         self._first, self._rows, self._span, self._layers, self._varies = first, rows, span, layers, varies
         if span or frame.kind == "carrier":
             row = slot_table.Row.of(frame)
@@ -110,6 +113,7 @@ class ArrayWriter:
         finally:
             for spool in self._spools.values():
                 spool.close()
+            self._maps.close()
 
     def _begin(self, frame: Frame, arrays: dict[str, NDArray[Any]], names: tuple[str, ...]) -> None:
         _arrange(frame, arrays, names)  # Axes that cannot hold it fail now, not after the run.
@@ -224,14 +228,20 @@ class ArrayWriter:
 
     def _finish(self, first: Frame) -> None:
         names = self._names(first, self._rows)
-        arrays, table = _arrange(first, self._joined(first), names), self._table(first)
+        joined = self._joined(first)
+        arrays, table = _arrange(first, joined, names), self._table(first)
+        is_estimate = first.kind == "estimate"
+        maps = (
+            self._maps.joined(joined["samples"].shape[1:], self._span, first.stride[1]) if is_estimate else {}
+        )
         samples = arrays.pop("samples")
         variable = "channel" if first.kind == "estimate" else "samples"
         if first.kind == "observed" and first.pilots is not None:
             arrays["pilots"] = rearrange(
                 first.pilots, AXES["observed"][:2], [n for n in names if n in AXES["observed"][:2]]
             )
-        note = Note(first.kind, variable, samples.shape, names, stride=first.stride, table=list(table))
+        note = Note(first.kind, variable, samples.shape, names, stride=first.stride)
+        note.table, note.maps = list(table), list(maps)
         if not self._varies:
             note.prg, note.offset, note.pdsch = first.prg, first.offset, first.pdsch
             note.slots = [row.slot for row in self._slots]
@@ -242,7 +252,9 @@ class ArrayWriter:
                 for p in output_paths(self._path)
             ]
             if self._suffix in _WRITERS:
-                _WRITERS[self._suffix](targets[0], {variable: samples, **arrays, **table}, note.dumps())
+                _WRITERS[self._suffix](
+                    targets[0], {variable: samples, **arrays, **maps, **table}, note.dumps()
+                )
             elif self._suffix in headerless.ENDINGS:
                 if clipped := headerless.write_headerless(
                     targets[0], samples, headerless.ENDINGS[self._suffix]

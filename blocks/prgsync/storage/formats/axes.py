@@ -77,6 +77,12 @@ def allocated_part(kind: str, pdsch: Pdsch, first_rb: int, stride: int) -> tuple
     return tuple(parts.get(axis, slice(None)) for axis in AXES[kind])
 
 
+def map_part(key: str, shape: tuple[int, ...], rb: int, stride: int) -> tuple[slice, ...]:
+    """Likewise for a map of `variance_map_shapes`, of this shape, in one that begins `rb` RBs earlier."""
+    starts = {"noise_map": (rb, 0), "error_map": (0, RB_SUBCARRIERS * rb // stride)}.get(key, (0,))
+    return tuple(slice(start, start + length) for start, length in zip(starts, shape, strict=True))
+
+
 @dataclass(frozen=True)
 class Layout:
     """A stored array's axes by name, and its division into frames.
