@@ -4,7 +4,7 @@ import pytest
 
 from prgsync import InputError, Pdsch
 from prgsync.nr.reserved import Reserved
-from prgsync.storage.config.settings import read_pdsch
+from prgsync.storage.config.settings import read_settings
 from prgsync.storage.formats.documents import parse_json
 
 WANTED = Pdsch(51, 2, prg_rb=4, scs_hz=15e3, dmrs_symbols=(2, 7, 11))
@@ -14,7 +14,7 @@ JSON = '{"n_rb": 51,\n"layers": 2, "prg_rb": 4, "scs_hz": 15000, "dmrs_symbols":
 
 def load(tmp_path, text, encoding="utf-8", **changes):
     (path := tmp_path / "cell.txt").write_bytes(text.encode(encoding))
-    return read_pdsch(path, **changes)
+    return read_settings(path, **changes).pdsch
 
 
 @pytest.mark.parametrize("text", [TOML, JSON, "[pdsch]\n" + TOML, f'{{"note": 1, "pdsch": {JSON}}}'])

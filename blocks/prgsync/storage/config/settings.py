@@ -25,11 +25,6 @@ class Settings(NamedTuple):
     matlab: MatlabConfig | None = None
 
 
-def read_pdsch(path: AnyPath, **changes: Any) -> Pdsch:
-    """The allocation alone of `read_settings`."""
-    return read_settings(path, **changes).pdsch
-
-
 def read_settings(path: AnyPath, **changes: Any) -> Settings:
     """Read TOML or JSON with a `Pdsch`'s fields, at its top or in a table `pdsch`, or MATLAB's structs.
 
