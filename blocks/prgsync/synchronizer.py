@@ -49,6 +49,8 @@ class Synchronizer(Block):
         method, stride = self.method, (self.symbol_stride, self.subcarrier_stride)
         estimate = self._estimate(frame, method, stride)
         meta = {**frame.meta, "method": method, "report": estimate.report}
+        if estimate.noise_map is not None:
+            meta["noise_map"], meta["error_by_antenna"] = estimate.noise_map, estimate.error_by_antenna
         if self.error_map:
             meta["error_map"] = estimate.error_map.astype("float32")
         return frame.replace(
@@ -65,7 +67,7 @@ class Synchronizer(Block):
         if self._stream is None:  # Imported here, so that listing the blocks does not load SciPy.
             from prgsync.receiver.estimation.stream_estimator import StreamEstimator
 
-            self._stream = StreamEstimator(self.threads > 1)
+            self._stream = StreamEstimator()
         how = self._stream.Settings(
             method,
             {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {},
@@ -82,7 +84,7 @@ class Synchronizer(Block):
             return self._stream.observed(frame.samples, frame.prg, frame.pilots, frame.offset, how)
         number = frame.meta.get("slot_index")
         number = number if isinstance(number, int) else None
-        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, how)
+        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, frame.meta.get("rnti"), how)
 
     def _stated_prior(self, frame: Frame) -> Prior | None:
         """The frame's prior. The object is reused while frames agree, since it holds the filters."""

@@ -58,6 +58,11 @@ void def(nb::module_& module, const char* name, Function kernel) {
     module.def(name, kernel, nb::call_guard<nb::gil_scoped_release>());
 }
 
+#define BIND(kernel) def(m, #kernel, kernel)
+
+// Binds the kernels of kernels/tiles.
+void bind_tiles(nb::module_& m);
+
 // How a signature shows an array, such as complex64[3 axes].
 template <class T, int N>
 constexpr auto array_name() {
@@ -119,5 +124,9 @@ struct from_tuple {
 
     std::tuple<make_caster<Members>...> casters;
 };
+
+#define FROM_TUPLE(Struct, ...) \
+    template <>                 \
+    struct type_caster<Struct> : from_tuple<Struct, __VA_ARGS__> {}
 
 }  // namespace nanobind::detail

@@ -8,7 +8,7 @@
 #include "kernels/estimation/slot_plan.h"
 #include "kernels/estimation/slot_screen.h"
 #include "kernels/estimation/sounding.h"
-#include "kernels/estimation/tracker.h"
+#include "kernels/estimation/data_phase.h"
 #include "kernels/ofdm/demodulator.h"
 #include "kernels/simd/rotations.h"
 #include "kernels/simulation/simulation.h"
@@ -31,10 +31,6 @@ struct type_caster<Group> {
     }
 };
 
-#define FROM_TUPLE(Struct, ...) \
-    template <>                 \
-    struct type_caster<Struct> : from_tuple<Struct, __VA_ARGS__> {}
-
 FROM_TUPLE(Patches, In<Size, 2>, In<Size>, In<float, 2>);
 FROM_TUPLE(WindowFilter, Patches, In<double, 2>, In<c64, 3>, In<c64, 3>);
 FROM_TUPLE(CliqueFilter, Patches, In<float, 2>, In<c64, 4>, In<c64, 4>);
@@ -48,18 +44,10 @@ FROM_TUPLE(Bumps, In<c128, 2>, In<double>, In<Size>, In<Size>, In<Size>, Size, d
 FROM_TUPLE(PilotLayout, In<Size, 2>, In<Size, 2>, In<double, 3>);
 FROM_TUPLE(ScreenLayout, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<float, 2>, In<bool>, In<bool>, Size,
            double, double);
-FROM_TUPLE(TilePlan, In<Size>, In<Size>, In<Size, 2>, In<Size, 2>, In<c64, 4>, In<c64, 3>, In<c64, 3>,
-           In<Size>, In<c64, 2>, In<double>, Size, Size, Size, Size, Size, Size, double);
-FROM_TUPLE(ModePlan, In<Size>, In<Size>, In<Size>, In<Size>, In<c64>, In<double>, In<double>, bool, bool,
-           double, double);
-FROM_TUPLE(MotionPlan, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, Size,
-           double);
 
 }  // namespace nanobind::detail
 
 namespace {
-
-#define BIND(kernel) def(m, #kernel, kernel)
 
 void bind(nb::module_& m) {
     BIND(nearest_rotations), BIND(expected_rotations);
@@ -85,14 +73,7 @@ void bind(nb::module_& m) {
     def(m, "lagged_products", lagged_products<double>);
     BIND(pair_sums), BIND(band_merits);
 
-    nb::class_<Team>(m, "Team").def(nb::init<bool>());
-    nb::class_<Tracker>(m, "Tracker")
-        .def(nb::init<TilePlan, ModePlan, MotionPlan>())
-        .def("step", &Tracker::step, nb::call_guard<nb::gil_scoped_release>())
-        .def("restart", &Tracker::restart)
-        .def("state", &Tracker::state)
-        .def("adopt", &Tracker::adopt)
-        .def("probe", &Tracker::probe);
+    bind_tiles(m), BIND(twist);
 
     def(m, "equalize", equalize_whitened<float>);
     def(m, "equalize", equalize_whitened<double>);

@@ -80,8 +80,13 @@ def cdm_group(pdsch: Pdsch) -> NDArray[np.int64]:
 
 
 def _sequence_index(pdsch: Pdsch) -> NDArray[np.int64]:
-    k = RB_SUBCARRIERS * (pdsch.first_rb - pdsch.reference_rb) + np.arange(pdsch.subcarriers)
-    return k // 2 if pdsch.dmrs_type == 1 else 2 * (k // 6) + k % 2
+    return sequence_index(pdsch.dmrs_type, pdsch.first_rb - pdsch.reference_rb, pdsch.n_rb)
+
+
+def sequence_index(dmrs_type: int, lowest: int, n_rb: int) -> NDArray[np.int64]:
+    """2n + k' on each subcarrier of so many RBs, the `lowest` of which counts from the reference point."""
+    k = RB_SUBCARRIERS * lowest + np.arange(RB_SUBCARRIERS * n_rb)
+    return k // 2 if dmrs_type == 1 else 2 * (k // 6) + k % 2
 
 
 @lru_cache(maxsize=128)

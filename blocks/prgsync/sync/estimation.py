@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from prgsync.checks import numeric_array, pilot_mask, require_finite
 from prgsync.errors import InputError, whole_number, whole_pair
 from prgsync.sync.grid_sounding import GridSounding
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.prior import Prior, axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
-from prgsync.sync.tracking.memory import Memory
 
 
 def estimate(

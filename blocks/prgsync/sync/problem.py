@@ -16,6 +16,7 @@ from prgsync.checks import MAX_LAYERS
 from prgsync.core import kernels
 from prgsync.errors import InputError, ModelWarning, whole_pair
 from prgsync.sync import method_names
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.learning.statistics import Statistics, learn, told
 from prgsync.sync.methods.auto import auto
 from prgsync.sync.methods.global_ import synchronize
@@ -30,7 +31,6 @@ from prgsync.sync.poses import Relative
 from prgsync.sync.prior import Prior, axes, planned
 from prgsync.sync.result import Estimate, found_poses
 from prgsync.sync.sounding import Sounding
-from prgsync.sync.tracking.memory import Memory
 
 MAX_ANTENNAS = 256
 _GROUPS = "U", "O", "SO"
@@ -136,7 +136,7 @@ class Problem:
     def _solve_built_in(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         model, mixing = self._model(method == "auto")
         if method == "auto":
-            solution = auto(model, self._memory.paths if self._memory and model.learned else None, **options)
+            solution = auto(model, **options)
         elif model.sites.tiling.tied or method == "global":
             solution = synchronize(model, **options if method == "global" else {})
         else:
@@ -239,7 +239,6 @@ class Problem:
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
         estimate = Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
-        estimate._rotations = solution.rotations
         return estimate
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:

@@ -25,6 +25,8 @@ class Estimate:
         noise_var: the noise variance per input sample, as given or as estimated.
         method: the method's name.
         report: plain values that say what was chosen and found.
+        noise_map: for a slot, the noise variance (RB, rx) of a received sample; else None.
+        error_by_antenna: likewise, each antenna's error (rx,) over the mean.
     """
 
     def __init__(
@@ -39,8 +41,9 @@ class Estimate:
     ) -> None:
         self.channel, self.noise_var, self.method, self.report = channel, noise_var, method, report
         self._grid, self._error_map, self._relative_poses = grid, error_map, relative_poses
+        self.noise_map: NDArray[np.float32] | None = None
+        self.error_by_antenna: NDArray[np.float32] | None = None
         self._counted: NDArray[np.bool_] | None = None
-        self._rotations: NDArray[Any] | None = None  # (PRG, d, d) into one frame, if the solver found them.
 
     def _amend(self, error_map: Callable[[Any], NDArray[np.float64]], counted: NDArray[np.bool_]) -> None:
         """Pass the error map through a function, and let `error_var` count only some cells, if any."""

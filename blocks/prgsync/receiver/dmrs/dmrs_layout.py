@@ -70,7 +70,7 @@ class Layout:
         each = [Pattern(np.zeros_like(tones), tones, gram, np.array(prgs)) for tones, gram, _, prgs in combs]
         self.patterns = Patterns(each, len(self.mode_symbols))
         self.places = [np.stack(places, axis=1) for _, _, places, _ in combs]
-        self.delays = _delays(pdsch.dmrs_type, tiling.prg[1])
+        self.delays = delay_bumps(pdsch.dmrs_type, tiling.prg[1])
 
     def _combs(self, gram: NDArray[Any], allocated: NDArray[np.bool_], shifts: range) -> list[Any]:
         """The distinct sets of correlated pilots on a symbol: subcarriers, Gram matrix, places and PRGs."""
@@ -90,7 +90,7 @@ class Layout:
 
 
 @lru_cache(maxsize=32)
-def _delays(dmrs_type: int, width: int) -> Axis:
+def delay_bumps(dmrs_type: int, width: int) -> Axis:
     """Bumps over the delays that one cover code has to itself, from about a prefix before the mean delay.
 
     Beyond them lies the other cover code of the CDM group, which is no path even where it is unused.

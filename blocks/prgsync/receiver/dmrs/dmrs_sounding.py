@@ -23,6 +23,7 @@ from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs.dmrs_layout import Prgs, locate
 from prgsync.sync.learning.doppler import fit_doppler
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.learning.pilot_groups import Patterns
 from prgsync.sync.learning.power_spectra import Fit
 from prgsync.sync.model.antennas import Antennas
@@ -30,7 +31,6 @@ from prgsync.sync.model.prg_basis import Sites
 from prgsync.sync.prior import Covariance, Prior, axes, from_axes
 from prgsync.sync.problem import Problem
 from prgsync.sync.sounding import Plan, Sounding, normalized
-from prgsync.sync.tracking.memory import Memory
 
 _FLOOR = 1e-2  # Directions and modes with less power than this, relative to the noise, are left out.
 _ONE_SYMBOL, _SYMBOLS = Covariance(np.ones(1)), np.arange(SYMBOLS)
@@ -127,19 +127,10 @@ class SlotSounding(Sounding):
         return self.layout.patterns, [self._pilots.take(places, axis=0) for places in self.layout.places]
 
     def learned_prior(self, fit: Fit) -> tuple[Prior, dict[str, float]]:
-        pdsch, freq = self._pdsch, fit.freq.covariance(self.shape[1])
-        symbols = np.array(self.mode_times)
-        lags, offset, doppler = fit_doppler(
-            fit.modes, symbols, self.shape[2] * self.shape[3], fit.energy, fit.groups
+        time, freq, report = described(
+            fit, self._pdsch, self.mode_times, self.shape[1], self.shape[2] * self.shape[3]
         )
-        step = complex(freq.values[1])
-        report = {
-            "carrier_offset_hz": offset / pdsch.symbol_s,
-            "doppler_hz": doppler / pdsch.symbol_s,
-            "mean_delay_s": float(-np.angle(step) / (2 * np.pi * pdsch.scs_hz)),
-            "delay_spread_s": float(np.sqrt(max(2 - 2 * abs(step), 0)) / (2 * np.pi * pdsch.scs_hz)),
-        }
-        return from_axes(Covariance(lags), freq), report
+        return from_axes(time, freq), report
 
     def raw(self) -> tuple[NDArray[Any], NDArray[np.bool_], float]:
         pdsch, span = self._pdsch, dmrs.cover_span(self._pdsch.dmrs_type)
@@ -151,6 +142,25 @@ class SlotSounding(Sounding):
         observed[symbols, span // 2 :: span] = np.einsum("tpnkr,tpnkl->tnrl", pilots, cover) / gain
         mask[symbols, span // 2 :: span] = dmrs.allocated_subcarriers(pdsch)[span // 2 :: span]
         return observed, mask, gain
+
+
+def described(
+    fit: Fit, pdsch: Pdsch, times: tuple[int, ...], lags: int, entries: int
+) -> tuple[Covariance, Covariance, dict[str, float]]:
+    """The correlations over the symbols and over so many subcarriers, and what to report of them.
+
+    The fit's modes lie on the symbols `times`, and it averages so many channel `entries`.
+    """
+    freq = fit.freq.covariance(lags)
+    time, offset, doppler = fit_doppler(fit.modes, np.array(times), entries, fit.energy, fit.groups)
+    step = complex(freq.values[1])
+    report = {
+        "carrier_offset_hz": offset / pdsch.symbol_s,
+        "doppler_hz": doppler / pdsch.symbol_s,
+        "mean_delay_s": float(-np.angle(step) / (2 * np.pi * pdsch.scs_hz)),
+        "delay_spread_s": float(np.sqrt(max(2 - 2 * abs(step), 0)) / (2 * np.pi * pdsch.scs_hz)),
+    }
+    return Covariance(time), freq, report
 
 
 def dmrs_problem(

@@ -18,13 +18,13 @@ from prgsync.errors import InputError
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs.dmrs_sounding import SlotSounding
 from prgsync.receiver.faults.slot_repair import Repair
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.model.slot_pair import PairedSites, mode_correlation
 from prgsync.sync.prior import Prior, axes
 from prgsync.sync.problem import _METHODS, Problem
 from prgsync.sync.result import Estimate
-from prgsync.sync.tracking.memory import Memory
 
 TWO_ROW_METHODS = "pairwise", "triplet", "iterative"
 _MOST_STEP = 2.0  # In power between two slots. Levelling a larger one would misstate the earlier noise.

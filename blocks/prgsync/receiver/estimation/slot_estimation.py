@@ -1,24 +1,22 @@
 """`estimate_pdsch`: the entry point for a received NR slot."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from prgsync.blas import one_blas_thread
 from prgsync.checks import numeric_array, require_finite
-from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.nr import dmrs
-from prgsync.nr.numerology import SYMBOLS
+from prgsync.errors import InputError, whole_pair
+from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.faults.slot_repair import Repair, repair
+from prgsync.receiver.faults.slot_repair import Repair, repair, restore
 from prgsync.receiver.faults.slot_screen import is_ordinary
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import Problem, check_statistics
 from prgsync.sync.result import Estimate
-from prgsync.sync.tracking.memory import Memory
 
 
 def estimate_pdsch(
@@ -82,26 +80,9 @@ def estimate_slot(
     problem = make_problem(slot, prior, group, memory)
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and estimate.report.get("disturbed_prgs")):
-        slot.note_interference(problem, estimate.report)
+        prgs = (np.arange(0, pdsch.subcarriers, RB_SUBCARRIERS) + slot.prgs.offset) // problem.tile_width
+        slot.note_interference(np.isin(prgs, problem.disturbed_prgs), prgs, problem.worst_snr, estimate.report)
     restore(estimate, slot, pdsch, stride)
     return estimate
 
 
-def restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int, int]) -> None:
-    """Make the estimate of a repaired slot that of the slot as it was received and stated, and warn."""
-    cells = np.s_[:: stride[0], :: stride[1]]
-    if slot.pdsch.skip_rb:
-        estimate.channel[:, ~dmrs.allocated_subcarriers(slot.pdsch)[cells[1]]] = 0
-    if slot.gains is not None:
-        estimate.channel *= slot.gains[cells[0], None, None, None].astype(estimate.channel.dtype)
-    lost = slot.note_silence(estimate.report)
-    if causes := [finding.cause for finding in slot.findings]:
-        estimate.report["warnings"] = causes + estimate.report.get("warnings", [])
-    if lost or slot.changed or stated.skip_rb or stated.n_symbols < SYMBOLS:
-
-        def amended(error: NDArray[np.float64]) -> NDArray[np.float64]:
-            return slot.error_map(error, cells, lost) * dmrs.allocated_subcarriers(stated)[cells[1]]
-
-        estimate._amend(amended, dmrs.allocated_cells(stated)[cells])
-    for finding in slot.findings:
-        warnings.warn(finding.message, ModelWarning, stacklevel=4)

@@ -1,18 +1,17 @@
-"""What a stream's inputs share, and which way each takes: alone, with the previous slot, or tracked."""
+"""What a stream's inputs share, and which method's way each takes."""
 
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.estimation.phase_watch import PhaseWatch
+from prgsync.receiver.estimation.auto_slots import AutoSlots, Slot
 from prgsync.receiver.estimation.previous_slot import TWO_ROW_METHODS, PreviousSlot
 from prgsync.receiver.estimation.slot_estimation import estimate_slot
-from prgsync.receiver.estimation.slot_tracker import Slot, SlotTracker
 from prgsync.sync.estimation import grid_problem
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.result import Estimate
-from prgsync.sync.tracking.memory import Memory
 
 
 class StreamEstimator:
@@ -31,10 +30,12 @@ class StreamEstimator:
         track: bool
         previous_slot: bool
 
-    def __init__(self, two_threads: bool) -> None:
-        self._memory, self._previous = Memory(), PreviousSlot()
-        self._tracker = SlotTracker(self._memory, two_threads)
-        self._watch = PhaseWatch(self._tracker)
+    def __init__(self) -> None:
+        self._memory, self._previous, self._auto = Memory(), PreviousSlot(), AutoSlots()
+        self._time, self._clock = 0, (-1, -1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StreamEstimator, ()
 
     def observed(
         self, samples: NDArray[Any], prg: tuple[int, int], pilots: Any, offset: int, how: Settings
@@ -45,18 +46,29 @@ class StreamEstimator:
         )
         return problem.solve(how.method, stride=how.stride, **how.options)
 
-    def slot(self, grid: NDArray[Any], pdsch: Pdsch, seq: int, number: int | None, how: Settings) -> Estimate:
-        """The estimate of a received slot (14, subcarrier, rx). `Slot` describes `seq` and `number`."""
+    def slot(
+        self, grid: NDArray[Any], pdsch: Pdsch, seq: int, number: int | None, user: Any, how: Settings
+    ) -> Estimate:
+        """The estimate of a received slot (14, subcarrier, rx).
 
-        def alone(grid: NDArray[Any], check: bool, **maker: Any) -> Estimate:
-            given = how.noise_var, how.prior, how.group, self._memory
-            return estimate_slot(
-                grid, pdsch, *given, check and how.check, how.method, how.stride, how.options, **maker
-            )
-
+        `seq` is its frame's number, `number` its own, counted without end, if known, and `user` names its user.
+        """
+        self._advance(pdsch, seq, number)
+        if how.method == "auto" and how.prior is None and how.group in (None, "U"):
+            slot = Slot(grid, pdsch, how.noise_var, how.stride, how.check, how.options, how.track, user, self._time)
+            return self._auto.estimate(slot)
+        maker = {}
         if how.previous_slot and how.method in TWO_ROW_METHODS:
-            return alone(grid, True, make_problem=self._previous.maker(pdsch, how.options))
-        if not how.track or how.method != "auto" or how.prior is not None or how.group not in (None, "U"):
-            return alone(grid, True)
-        slot = Slot(grid, pdsch, seq, number, how.noise_var, how.stride, alone)
-        return self._watch.estimate(slot) if how.check else self._tracker.estimate(slot)
+            maker = {"make_problem": self._previous.maker(pdsch, how.options)}
+        given = how.noise_var, how.prior, how.group, self._memory
+        return estimate_slot(grid, pdsch, *given, how.check, how.method, how.stride, how.options, **maker)
+
+    def _advance(self, pdsch: Pdsch, seq: int, number: int | None) -> None:
+        """Count the slots, by their index or else by their numbers and the frames that went missing."""
+        if number is not None:
+            self._time = number % 2**62
+        else:
+            period, frames = pdsch.slots_per_frame, seq - self._clock[1]
+            ahead = (pdsch.slot - self._clock[0]) % period
+            self._time += min(ahead - period * min((ahead - frames) // period, 0) * (frames > 1), 2**20)
+        self._clock = pdsch.slot, seq

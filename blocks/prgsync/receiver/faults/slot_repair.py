@@ -1,5 +1,6 @@
 """A slot made fit for the estimator's model, and what that says about the estimate's error."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.checks import MAX_LAYERS
-from prgsync.errors import ranges
+from prgsync.errors import ModelWarning, ranges
 from prgsync.nr import dmrs
 from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
@@ -18,9 +19,10 @@ from prgsync.receiver.faults.allocation_check import Finding, Review, review
 from prgsync.receiver.faults.bad_cells import repaired
 from prgsync.receiver.faults.common_gain import common_gain
 from prgsync.receiver.faults.other_scrambling import other_power, without_other
+from prgsync.sync.learning.memory import Memory
 from prgsync.sync.prior import Prior
 from prgsync.sync.problem import NO_SIGNAL, Problem
-from prgsync.sync.tracking.memory import Memory
+from prgsync.sync.result import Estimate
 
 _MORE_NOISE = 1.4  # A stated noise variance may be this much too low before `error_var` is 1.5 dB off.
 _RESOLVED = 1e-5  # Noise below this share of the signal cannot be told from the channel's fine detail,
@@ -79,21 +81,19 @@ class Repair:
             self.findings.append(Finding("signal", NO_SIGNAL))
         return lost
 
-    def note_interference(self, problem: Problem, report: dict[str, Any]) -> None:
-        """Add a finding where the estimator met PRGs far noisier than the others, and count all such."""
-        tiles = (
-            np.arange(0, self.pdsch.subcarriers, RB_SUBCARRIERS) + self.prgs.offset
-        ) // problem.tile_width
-        noisy = np.isin(tiles, problem.disturbed_prgs)
-        if noisy.any() and report["signal"] and problem.worst_snr < _HARMLESS_SNR:
+    def note_interference(
+        self, noisy: NDArray[np.bool_], prgs: NDArray[np.int64], worst_snr: float, report: dict[str, Any]
+    ) -> None:
+        """Add a finding where the estimator met `noisy` RBs (RB,), and count the `prgs` (RB,) of all such."""
+        if noisy.any() and report.get("signal", True) and worst_snr < _HARMLESS_SNR:
             where = ranges((self.pdsch.first_rb + np.flatnonzero(noisy)).tolist())
             message = (
                 f"RB {where} hold interference, or DM-RS that are not this allocation's; they count less"
             )
             self.findings.append(Finding("interference", message))
-        if self.spoiled:
-            noisy[self.spoiled] = True
-            report["disturbed_prgs"] = len(set(tiles[noisy]))
+        noisy[self.spoiled] = True
+        if noisy.any():
+            report["disturbed_prgs"] = len(set(prgs[noisy]))
 
     def error_map(self, error: NDArray[np.float64], cells: Any, lost: bool) -> NDArray[np.float64]:
         """The estimator's `error` on these cells, with the repairs'. `lost` says that it saw no channel."""
@@ -110,8 +110,8 @@ class Repair:
         return error if self.gains is None else error * abs(self.gains[cells[0], None]) ** 2
 
 
-def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Prior | None) -> Repair:
-    """Check a slot (14, subcarrier, rx) and mend what can be mended."""
+def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Prior | None, suspect: bool = False) -> Repair:
+    """Check a slot (14, subcarrier, rx) and mend what can be mended. A `suspect` one's data are always read."""
     slot, blocks = Repair.none(grid, pdsch, noise_var), levelled_blocks(grid, list(pdsch.dmrs_symbols))
     survey = Survey(blocks, pdsch)
     slot.grid, cells = repaired(grid, survey)
@@ -135,7 +135,7 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
         _explain_silence(slot, shown.survey, prior)
         return slot
     use_data = not shown.other_ports and not slot.doubts.any()
-    gain = None if shown.doubt else common_gain(shown.survey, use_data)
+    gain = None if shown.doubt else common_gain(shown.survey, use_data, suspect)
     if gain and (gain.cause or prior is None):  # A stated prior gives way only to a plain fault.
         slot.gains, slot.doubts = gain.values, slot.doubts + gain.doubts
         slot.grid = (slot.grid / gain.values[:, None, None]).astype(np.result_type(grid, np.complex64))
@@ -144,6 +144,26 @@ def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Pri
     if noise_var is not None and not share:
         _check_noise(slot, shown.survey, noise_var, prior)
     return slot
+
+
+def restore(estimate: Estimate, slot: Repair, stated: Pdsch, stride: tuple[int, int]) -> None:
+    """Make the estimate of a repaired slot that of the slot as it was received and stated, and warn."""
+    cells = np.s_[:: stride[0], :: stride[1]]
+    if slot.pdsch.skip_rb:
+        estimate.channel[:, ~dmrs.allocated_subcarriers(slot.pdsch)[cells[1]]] = 0
+    if slot.gains is not None:
+        estimate.channel *= slot.gains[cells[0], None, None, None].astype(estimate.channel.dtype)
+    lost = slot.note_silence(estimate.report)
+    if causes := [finding.cause for finding in slot.findings]:
+        estimate.report["warnings"] = causes + estimate.report.get("warnings", [])
+    if lost or slot.changed or stated.skip_rb or stated.n_symbols < SYMBOLS:
+
+        def amended(error: NDArray[np.float64]) -> NDArray[np.float64]:
+            return slot.error_map(error, cells, lost) * dmrs.allocated_subcarriers(stated)[cells[1]]
+
+        estimate._amend(amended, dmrs.allocated_cells(stated)[cells])
+    for finding in slot.findings:
+        warnings.warn(finding.message, ModelWarning, stacklevel=4)
 
 
 def _explain_silence(slot: Repair, survey: Survey, prior: Prior | None) -> None:

@@ -11,7 +11,9 @@ from scipy.special import j0
 SYMBOLS = 14
 _SPREADS = np.geomspace(2e-6, 0.08, 200)
 _JAKES = j0(2 * np.pi * _SPREADS[:, None] * np.arange(SYMBOLS))
-LIKELY = 1e-3  # The spread of a slow channel, in cycles per symbol.
+LIKELY = 2e-3
+"""The spread that one DM-RS position cannot rule out, in cycles per symbol: 56 Hz at 30 kHz."""
+
 _PATHS = 3  # That fade independently in each channel entry.
 _SEEN = 0.5  # A mode weaker than this share of a coefficient's noise has no reliable power.
 _CONTRADICTED = 4.0  # The nats by which a free spectrum must fit better.

@@ -10,7 +10,7 @@ blends all that it tried:
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from prgsync.sync.methods.stein_blend import Blend
 from prgsync.sync.methods.subbands import Runs, across_runs, are_subbands, find_runs
 from prgsync.sync.model.band_filter import Windows, short_windows, widest_windows
 from prgsync.sync.model.coefficients import Model, Score, Solution
-from prgsync.sync.tracking.known_paths import KnownPaths
 
 _NEAR = 10  # PRGs per window where rho is below 1.
 _ITERATIONS, _ROUGH_ITERATIONS = 30, 2  # Of the pose solver; a first alignment need only resolve the paths.
@@ -40,21 +39,17 @@ _REFIT_FREEDOM = 0.3  # A refit follows the noise by this part of a degree of fr
 _RESEMBLANCE = 0.2  # Of bordering PRGs. Their correlation is near 0 with independent precoders, else near 1.
 
 
-def auto(model: Model, paths: KnownPaths | None, *, refinements: int = 1) -> Solution:
+def auto(model: Model, *, refinements: int = 1) -> Solution:
     """The method `auto`. A learned prior is refitted `refinements` times to the aligned PRGs."""
     refinements = whole_number("refinements", refinements, 0, 20)
     search = _Search(model)
     if len(model.z) > 1 and not model.learned:
         search.try_all(widest_windows(model.sites), _ITERATIONS)
     elif len(model.z) > 1:
-        held = paths is not None and search.try_known(paths)
-        if not held:
-            search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, _ROUGH_LENIENCY)
-            broken = model.sites.is_disturbed or len(model.sites.tiling.unseen)
-            for done in range(refinements + _MENDING_ROUNDS if refinements and broken else refinements):
-                search.refine(first=not done)
-        if paths is not None:
-            paths.observe(model, search.blend.best, held)
+        search.try_all(short_windows(model.sites), _ROUGH_ITERATIONS, _ROUGH_LENIENCY)
+        broken = model.sites.is_disturbed or len(model.sites.tiling.unseen)
+        for done in range(refinements + _MENDING_ROUNDS if refinements and broken else refinements):
+            search.refine(first=not done)
     return search.blend.solution()
 
 
@@ -108,13 +103,6 @@ class _Search:
         accepted = accepts(self.offer(windows, posed, handicap=tied * margin if subbands else -margin))
         self._promising = posed if accepted and not subbands else None
         return accepted or tied
-
-    def try_known(self, paths: KnownPaths) -> bool:
-        """Try models 1 and 2 with the paths that earlier inputs showed. Returns whether those still hold."""
-        windows = None if paths.in_runs and not are_subbands(self.runs) else paths.windows(self.model)
-        return windows is not None and self.explained_by(
-            windows, _ITERATIONS, partial(paths.hold, self.model), paths.in_runs
-        )
 
     def try_all(self, windows: Windows, iterations: int, leniency: float = 1) -> None:
         """Try models 1 and 2, and if both fail, model 3 with rho rising for as long as that helps."""

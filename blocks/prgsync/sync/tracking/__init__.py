@@ -1,1 +1,0 @@
-"""What a stream keeps from one input to the next."""
