@@ -19,7 +19,8 @@ def register_method(name: str, function: Callable[..., Any]) -> None:
     """Make `function(problem, **options)` available as `method=name`.
 
     It receives a `prgsync.sync.problem.Problem` and returns the channel on every cell, as an array
-    (symbol, subcarrier, rx, layer).
+    (symbol, subcarrier, rx, layer), or `(channel, error)`. The error is the expected squared error of an
+    entry: one variance, or an array (symbol, subcarrier). Without it, that of `single` is reported.
     """
     if not isinstance(name, str) or not name or name in BUILT_IN:
         raise InputError(f"a method needs a name other than {', '.join(BUILT_IN)}, not {name!r}")

@@ -71,6 +71,7 @@ class Problem:
         prg: a PRG's size as (symbols, subcarriers).
         offset: subcarriers of the first PRG that lie before the grid.
         group: "U", "O" or "SO".
+        state: the running method's own dict, empty at first. It lasts for a stream, or for a lone call.
     """
 
     def __init__(
@@ -90,6 +91,13 @@ class Problem:
         self.prg, self.offset, self.group = prg, offset, group or ("O" if sounding.real else "U")
         self._sounding, self._dtype, self._memory = sounding, dtype, memory
         self._noise_var, self._prior = None if noise_var is None else float(noise_var), prior
+        self.state: dict[Any, Any] = {}
+        self._states: dict[str, dict[Any, Any]] = {}  # By method. A stream puts its own here.
+
+    @property
+    def pdsch(self) -> Any:
+        """A slot's `Pdsch`, as the check of its signal left it; None for a plain grid."""
+        return getattr(self._sounding, "_pdsch", None)
 
     @property
     def observed(self) -> NDArray[Any]:
@@ -242,20 +250,54 @@ class Problem:
         return estimate
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
-        """A user's method. Its error is unknown, and is reported as that of `single`."""
-        channel = np.asarray(method_names.registered[method](self, **options))
-        if (
-            channel.shape != self._sounding.shape
-            or channel.dtype.kind not in "fc"
-            or not np.isfinite(channel).all()
-        ):
-            raise InputError(
-                f"method {method!r} must return finite numbers of shape {self._sounding.shape}, "
-                f"not {channel.dtype} of shape {channel.shape}"
-            )
-        estimate = self.solve("single", stride=stride)
-        estimate.channel, estimate.method = channel[:: stride[0], :: stride[1]], method
+        """A user's method. What it does not state is reported as `single` finds it."""
+        caller, self.state = self.state, self._states.setdefault(method, {})
+        try:
+            returned = method_names.registered[method](self, **options)
+        finally:
+            self.state = caller
+        channel, error = _checked_result(method, returned, self._sounding.shape)
+        estimate, cells = self.solve("single", stride=stride), np.s_[:: stride[0], :: stride[1]]
+        # Copies, since the method may keep its arrays, and a slot's repairs are undone in place.
+        estimate.channel, estimate.method = channel[cells].copy(), method
+        if error is not None:
+            errors = error[cells].astype(float)
+            estimate._error_map = lambda: errors
         return estimate
+
+
+def _checked_result(
+    method: str, returned: Any, shape: tuple[int, ...]
+) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    """The channel that a user's method returned, and its error (symbol, subcarrier) if it gave one."""
+    # A channel of two symbols can be a tuple too.
+    paired = isinstance(returned, tuple) and len(returned) == 2 and _array(returned[0]).ndim != 3
+    channel, error = (_array(returned[0]), returned[1]) if paired else (_array(returned), None)
+    if channel.shape != shape or channel.dtype.kind not in "fc" or not np.isfinite(channel).all():
+        raise InputError(
+            f"method {method!r} must return finite numbers of shape {shape}, alone or as (channel, error), "
+            f"not {channel.dtype} of shape {channel.shape}"
+        )
+    if error is None:
+        return channel, None
+    error, name = _array(error), f"the error of method {method!r}"
+    if error.shape not in ((), shape[:2]) or error.dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} must be a real variance, or one for each (symbol, subcarrier) in the shape {shape[:2]}, "
+            f"not {error.dtype} of shape {error.shape}"
+        )
+    if not (error.min() >= 0 and error.max() < np.inf):
+        worst = error.max() if error.min() >= 0 else error.min()
+        raise InputError(f"{name} must be finite and at least 0, not {worst}")
+    return channel, np.broadcast_to(error, shape[:2])
+
+
+def _array(value: Any) -> NDArray[Any]:
+    """`value` as an array, of objects if its parts differ in shape."""
+    try:
+        return np.asarray(value)
+    except ValueError:
+        return np.empty(len(value), object)
 
 
 NO_SIGNAL = (

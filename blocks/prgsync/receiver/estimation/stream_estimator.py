@@ -1,5 +1,6 @@
 """What a stream's inputs share, and which method's way each takes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -8,9 +9,11 @@ from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.estimation.auto_slots import AutoSlots, Slot
 from prgsync.receiver.estimation.previous_slot import TWO_ROW_METHODS, PreviousSlot
 from prgsync.receiver.estimation.slot_estimation import estimate_slot
+from prgsync.receiver.faults.slot_repair import Repair
 from prgsync.sync.estimation import grid_problem
 from prgsync.sync.learning.memory import Memory
 from prgsync.sync.prior import Prior
+from prgsync.sync.problem import Problem
 from prgsync.sync.result import Estimate
 
 
@@ -33,6 +36,7 @@ class StreamEstimator:
     def __init__(self) -> None:
         self._memory, self._previous, self._auto = Memory(), PreviousSlot(), AutoSlots()
         self._time, self._clock = 0, (-1, -1)
+        self._states: dict[str, dict[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StreamEstimator, ()
@@ -44,24 +48,32 @@ class StreamEstimator:
         problem = grid_problem(
             samples, prg, pilots, offset, how.noise_var, how.prior, how.group, self._memory
         )
-        return problem.solve(how.method, stride=how.stride, **how.options)
+        return self._with_states(problem).solve(how.method, stride=how.stride, **how.options)
 
     def slot(
         self, grid: NDArray[Any], pdsch: Pdsch, seq: int, number: int | None, user: Any, how: Settings
     ) -> Estimate:
         """The estimate of a received slot (14, subcarrier, rx).
 
-        `seq` is its frame's number, `number` its own, counted without end, if known, and `user` names its user.
+        `seq` is its frame's number, `number` its own, counted without end, if known; `user` names its user.
         """
         self._advance(pdsch, seq, number)
         if how.method == "auto" and how.prior is None and how.group in (None, "U"):
             slot = Slot(grid, pdsch, how.noise_var, how.stride, how.check, how.options, how.track, user, self._time)
             return self._auto.estimate(slot)
-        maker = {}
+        make: Callable[..., Problem] = self._slot_problem
         if how.previous_slot and how.method in TWO_ROW_METHODS:
-            maker = {"make_problem": self._previous.maker(pdsch, how.options)}
+            make = self._previous.maker(pdsch, how.options)
         given = how.noise_var, how.prior, how.group, self._memory
-        return estimate_slot(grid, pdsch, *given, how.check, how.method, how.stride, how.options, **maker)
+        return estimate_slot(grid, pdsch, *given, how.check, how.method, how.stride, how.options, make)
+
+    def _slot_problem(self, slot: Repair, *given: Any) -> Problem:
+        return self._with_states(slot.problem(*given))
+
+    def _with_states(self, problem: Problem) -> Problem:
+        """Let users' methods find what they kept from the inputs before."""
+        problem._states = self._states
+        return problem
 
     def _advance(self, pdsch: Pdsch, seq: int, number: int | None) -> None:
         """Count the slots, by their index or else by their numbers and the frames that went missing."""
