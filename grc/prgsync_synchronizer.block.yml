@@ -100,6 +100,11 @@ parameters:
   options: ['True', 'False']
   option_labels: ['Yes', 'No']
   hide: "${ 'part' if previous_slot == False else 'none' }"
+- id: options
+  label: Method options
+  dtype: raw
+  default: None
+  hide: "${ 'part' if repr(options) == 'None' else 'none' }"
 inputs:
 - id: in
   domain: message
@@ -138,6 +143,7 @@ templates:
             threads=${threads},
             error_map=${error_map},
             previous_slot=${previous_slot},
+            options=(${options or None}),
             name='${id}',
         ),
     )
@@ -162,4 +168,5 @@ documentation: |
   Threads: Threads that share each tracked slot. From 1 to 2.
   Error map: Give each cell's expected error in meta['error_map'].
   Let pairwise: Let pairwise, triplet and iterative use the previous slot's PRGs too.
+  Method options: a dict, or text such as sweeps=2,steps=5.
 file_format: 1

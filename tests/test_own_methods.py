@@ -1,6 +1,8 @@
 """What a user's method is given, and what it may give back."""
 
 import warnings
+from dataclasses import dataclass
+from functools import wraps
 from unittest import mock
 
 import numpy as np
@@ -140,3 +142,83 @@ def test_a_method_that_calls_another_keeps_its_own_state():
     register_method("outer", lambda problem: problem.solve("inner") and counting(problem))
     block = Synchronizer("outer")
     assert [block.work(GRID).error_var for _ in range(2)] == [1, 2]
+
+
+def options_seen(options):
+    seen = []
+    register_method("mine", lambda problem, **given: seen.append(given) or plain(problem))
+    Synchronizer("mine", options=options).work(GRID)
+    return seen[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "wanted"),
+    [
+        (None, {}),
+        (" ", {}),
+        ({"a": [1], "b": "2"}, {"a": [1], "b": "2"}),
+        ("a=1,b=-2.5e-3, c=hann d = none", {"a": 1, "b": -2.5e-3, "c": "hann", "d": None}),
+        ("a=True,b=false,", {"a": True, "b": False}),
+        ("a=1,2.5,b=[x],c=(),d=(1, 2)", {"a": (1, 2.5), "b": ("x",), "c": (), "d": (1, 2)}),
+        ("a=1+1,b=exit(),c=runs/lr=3.npy", {"a": "1+1", "b": "exit()", "c": "runs/lr=3.npy"}),
+    ],
+)
+def test_options_arrive_as_data(options, wanted):
+    assert repr(options_seen(options)) == repr(wanted)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("weight", "NAME=VALUE.* not 'weight'"),
+        ('{"a": 1}', "NAME=VALUE"),
+        ("a=,b=1", "'a' has no value"),
+        ("a=1,a=2", "'a' is set twice"),
+        ("stride=2", "option named 'stride'"),
+        ({1: 2}, "must be text, not 1"),
+        (3, "options must be dict or str"),
+    ],
+)
+def test_faulty_options_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        options_seen(options)
+
+
+def test_an_unknown_or_missing_option_is_named():
+    register_method("mine", lambda problem, weight, *, bias=0: plain(problem))
+    for make in (
+        lambda: Synchronizer("mine", options="wieght=1"),
+        lambda: on_grid("mine", weight=1, wieght=1),
+    ):
+        with pytest.raises(InputError, match="'mine' has no option 'wieght'; it has weight, bias"):
+            make()
+    with pytest.raises(InputError, match="'auto' has no option 'sweeps'; it has refinements"):
+        Synchronizer(options="sweeps=1")
+    block = Synchronizer("mine")
+    with pytest.raises(InputError, match="'mine' needs the option 'weight'"):
+        block.work(GRID)
+    block.options = "weight=1"
+    block.work(GRID)
+
+
+def test_a_method_may_be_any_callable():
+    @dataclass
+    class Unhashable:
+        def __call__(self, problem, error=1):
+            return plain(problem), error
+
+    @wraps(Unhashable.__call__)
+    def decorated(problem, doubled):
+        return Unhashable()(problem, 2 * doubled)
+
+    register_method("object", Unhashable())
+    register_method("decorated", decorated)
+    assert on_grid("object", error=4).error_var == on_grid("decorated", doubled=2).error_var == 4
+
+
+@pytest.mark.parametrize("previous_slot", [False, True])
+def test_built_in_methods_take_options_too(previous_slot):
+    block = Synchronizer("iterative", steps=1, options="steps=2,sweeps=1", previous_slot=previous_slot)
+    for frame in slots(count=2):
+        report = block.work(frame).meta["report"]
+        assert (report["steps"], report["sweeps"]) == (2, 1)

@@ -1,11 +1,14 @@
 """The block that estimates the channel."""
 
-from typing import TYPE_CHECKING
+import re
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
 from prgsync.runtime.params import param
+from prgsync.runtime.text import parse_value
 from prgsync.sync.method_names import method_names
 from prgsync.sync.prior import Prior
 
@@ -37,12 +40,16 @@ class Synchronizer(Block):
     threads: int = param(1, "Threads that share each tracked slot", low=1, high=2)
     error_map: bool = param(False, "Give each cell's expected error in meta['error_map']")
     previous_slot: bool = param(False, "Let pairwise, triplet and iterative use the previous slot's PRGs too")
+    options: dict[str, Any] | str | None = param(
+        None, "Method options: a dict, or text such as sweeps=2,steps=5"
+    )
 
     def reset(self) -> None:
         self._stream: StreamEstimator | None = None
         self._stated: tuple[tuple[bytes, bytes], Prior] | None = None
         if self.previous_slot and self.workers > 1:
             raise InputError("Synchronizer: previous_slot needs workers=1, or no copy sees adjacent slots")
+        self._options(self.method)
 
     def work(self, frame: Frame) -> Frame:
         frame.expect("observed", "slot")
@@ -70,7 +77,7 @@ class Synchronizer(Block):
             self._stream = StreamEstimator()
         how = self._stream.Settings(
             method,
-            {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {},
+            self._options(method),
             stride,
             frame.noise_var if self.noise_var is None and self.trust != "none" else self.noise_var,
             self.prior or self._stated_prior(frame),
@@ -86,6 +93,19 @@ class Synchronizer(Block):
         number = number if isinstance(number, int) else None
         return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, frame.meta.get("rnti"), how)
 
+    def _options(self, method: str) -> dict[str, Any]:
+        """The checked options of that method. Those in `options` go before `steps` and `noise_scale`."""
+        usual = {"steps": self.steps, "noise_scale": self.noise_scale} if method == "iterative" else {}
+        if not self.options:
+            return usual
+        from prgsync.sync.problem import check_options
+
+        given = _parse_options(self.options) if isinstance(self.options, str) else self.options
+        if odd := [name for name in given if not isinstance(name, str)]:
+            raise InputError(f"the names in options must be text, not {odd[0]!r}")
+        check_options(method, given)
+        return usual | given
+
     def _stated_prior(self, frame: Frame) -> Prior | None:
         """The frame's prior. The object is reused while frames agree, since it holds the filters."""
         if self.trust != "all" or frame.time_corr is None or frame.freq_corr is None:
@@ -94,3 +114,28 @@ class Synchronizer(Block):
         if self._stated is None or self._stated[0] != key:
             self._stated = key, Prior.from_lags(frame.time_corr, frame.freq_corr)
         return self._stated[1]
+
+
+@lru_cache
+def _parse_options(text: str) -> dict[str, Any]:
+    """The options in text such as "weight=0.5,window=hann,taps=1,2". Nothing is evaluated."""
+    stray, *parts = re.split(r"(?:^|[,\s])([^\W\d]\w*)\s*=", text)
+    if stray.strip():
+        raise InputError(f"options must be NAME=VALUE, with commas between several, not {text!r}")
+    options = {}
+    for name, value in zip(parts[::2], parts[1::2], strict=True):
+        if name in options:
+            raise InputError(f"the option {name!r} is set twice")
+        if not (items := value.replace(",", " ").strip()):
+            raise InputError(f"the option {name!r} has no value")
+        bracketed = items[0] + items[-1] in ("()", "[]")
+        values = tuple(_option_value(name, item) for item in (items[1:-1] if bracketed else items).split())
+        options[name] = values if bracketed or len(values) > 1 else values[0]
+    return options
+
+
+def _option_value(name: str, text: str) -> Any:
+    """None, a truth value or a number if `text` spells one, and else the text itself."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    return parse_value(name, Any, text)

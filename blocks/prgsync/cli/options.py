@@ -142,6 +142,8 @@ def add_flag(parser: Any, declared: Param) -> None:
     how: dict[str, Any] = {"type": partial(_convert, declared)}
     if declared.annotation is bool:
         how = {"action": argparse.BooleanOptionalAction}
+    elif declared.name == "options" and dict[str, Any] in declared.types and str in declared.types:
+        how = {"action": ListFlag, "convert": how["type"], "item": r"\w+=.*", "metavar": "NAME=VALUE"}
     elif lists := [kind for kind in declared.types if get_origin(kind) in (tuple, list, Sequence)]:
         joint = "/" if Reserved in get_args(lists[0]) else ","
         how = {"action": ListFlag, "convert": how["type"], "joint": joint}

@@ -11,6 +11,7 @@ from prgsync.runtime.params import Param
 from prgsync.runtime.pdsch_params import PDSCH_PARAMS
 from prgsync.runtime.text import format_value, parse_value
 from prgsync.storage.config.notation import format_reserved
+from prgsync.synchronizer import Synchronizer
 
 BASELINE = "single"
 
@@ -42,23 +43,31 @@ def set_methods(graph: Flowgraph, methods: Sequence[str]) -> None:
         raise InputError("the flowgraph has no synchronizer whose method could be set")
     for feeder, group in groups.items():
         if len(group) == 1 and method_of(group[0]) not in methods:
-            setattr(group[0], "method", methods[0])  # noqa: B010
+            _switch(group[0], methods[0])
         template = next((block for block in group[::-1] if method_of(block) != BASELINE), group[-1])
         for method in dict.fromkeys(methods):
             if feeder and method not in map(method_of, group):
-                twin: Any = _copy_branch(graph, template, graph, feeder)
-                twin.name, twin.method = twin.id, method
+                twin = _copy_branch(graph, template, graph, feeder)
+                twin.name = twin.id
+                _switch(twin, method)
         for block in group:
             if method_of(block) not in (*methods, BASELINE):
                 graph.disconnect(block)
+
+
+def _switch(block: Any, method: str) -> None:
+    """Give a block another method, and drop the options of the one that it had."""
+    block.method = method
+    if isinstance(block, Synchronizer):
+        block.options = None
 
 
 def set_parameters(graph: Flowgraph, settings: Mapping[str, str]) -> dict[str, str]:
     """Set parameters from text, and return the settings with each value in its one standard spelling.
 
     A key "name" means that parameter, or that field of a `Pdsch`, in every block that has it. A key
-    "block.name" means only the blocks with that name, id or method. What the baseline is told is
-    changed only by the second form.
+    "block.name" means only the blocks with that name, id or method. What the baseline is told, and
+    its options, are changed only by the second form.
     """
     standard: dict[str, str] = {}
     allocations: dict[tuple[BlockBase, str], dict[str, Any]] = {}
@@ -152,7 +161,7 @@ def _targets(graph: Flowgraph, key: str) -> list[tuple[BlockBase, str | None, Pa
     if name not in known:
         where = f"{owner} has no" if owner else "no block of the flowgraph has a"
         raise InputError(f"{where} parameter {name!r}; choose from {', '.join(sorted(known))}")
-    if not owner and name in ("trust", "noise_var"):
+    if not owner and name in ("trust", "noise_var", "options"):
         return [target for target in known[name] if method_of(target[0]) != BASELINE] or known[name]
     return known[name]
 

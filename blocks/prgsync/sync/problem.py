@@ -2,11 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +62,17 @@ def check_statistics(shape: tuple[int, int, int, int], noise_var: float | None, 
         raise InputError(
             f"prior covers {prior.shape} symbols and subcarriers, but the grid has {(symbols, subcarriers)}"
         )
+
+
+def check_options(method: str, names: Iterable[str]) -> None:
+    """Refuse an option that this built-in or registered method does not take."""
+    for name in names:
+        if name in ("self", "method", "stride"):  # `Problem.solve` takes these itself.
+            raise InputError(f"no method can have an option named {name!r}")
+        if name not in (taken := _options(method)).names and not taken.takes_any:
+            raise InputError(
+                f"method {method!r} has no option {name!r}; it has {', '.join(taken.names) or 'none'}"
+            )
 
 
 class Problem:
@@ -129,13 +140,9 @@ class Problem:
             raise InputError(
                 f"method must be one of {', '.join(method_names.method_names())}, not {method!r}"
             )
+        check_options(method, options)
         if method in method_names.registered:
             return self._solve_registered(method, stride, options)
-        if unknown := options.keys() - _options(method):
-            raise InputError(
-                f"method {method!r} has no option {min(unknown)!r}; "
-                f"it has {', '.join(_options(method)) or 'none'}"
-            )
         # With ready-made filters, the paper's methods call BLAS too little for its threads to matter.
         ready = None not in (self._noise_var, self._prior) and method not in ("auto", "global")
         with nullcontext() if ready else one_blas_thread:
@@ -251,6 +258,8 @@ class Problem:
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. What it does not state is reported as `single` finds it."""
+        if missing := [name for name in _options(method).required if name not in options]:
+            raise InputError(f"method {method!r} needs the option {missing[0]!r}")
         caller, self.state = self.state, self._states.setdefault(method, {})
         try:
             returned = method_names.registered[method](self, **options)
@@ -310,7 +319,31 @@ _CONTRADICTED = (
 )
 
 
-@lru_cache
-def _options(method: str) -> tuple[str, ...]:
-    parameters = inspect.signature(_METHODS[method]).parameters.values()
-    return tuple(parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY)
+class _Options(NamedTuple):
+    """The options that a method names, those without a default, and whether it takes any other too."""
+
+    names: tuple[str, ...]
+    required: tuple[str, ...]
+    takes_any: bool
+
+
+def _options(method: str) -> _Options:
+    function = method_names.registered.get(method) or _METHODS[method]
+    # Only a plain function is sure to be hashable.
+    return _cached_options(function) if inspect.isfunction(function) else _options_of(function)
+
+
+def _options_of(function: Callable[..., Any]) -> _Options:
+    try:
+        parameters = list(inspect.signature(function, follow_wrapped=False).parameters.values())
+    except ValueError:  # Compiled code may state no signature.
+        return _Options((), (), True)
+    named = [each for each in parameters[1:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    return _Options(
+        tuple(each.name for each in named),
+        tuple(each.name for each in named if each.default is each.empty),
+        any(each.kind == each.VAR_KEYWORD for each in parameters),
+    )
+
+
+_cached_options = lru_cache(_options_of)
