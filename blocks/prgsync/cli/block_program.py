@@ -8,10 +8,12 @@ from prgsync.catalog import block_named
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.main import INTERRUPTED
 from prgsync.cli.options import add_block_arguments, block_values
+from prgsync.cli.own_methods import add_load_argument, load_methods
 from prgsync.errors import InputError
 from prgsync.links import ZmqSink, ZmqSource
 from prgsync.runtime.block import BlockBase, Sink, Source
 from prgsync.runtime.flowgraph import Flowgraph
+from prgsync.synchronizer import Synchronizer
 from prgsync.wire.transport import TIMEOUT_S
 
 
@@ -33,6 +35,8 @@ def run(args: argparse.Namespace) -> int:
     if not (flags.output or issubclass(cls, Sink) or hasattr(cls, "summary")):
         raise InputError(f"{cls.id} needs an --output")
 
+    if cls is Synchronizer:
+        load_methods(flags)
     block = cls(**block_values(cls, flags))
     chain, timeout_s = [block], flags.link_timeout_s or None
     if flags.input:
@@ -67,6 +71,8 @@ def _parser(args: argparse.Namespace, cls: type[BlockBase]) -> argparse.Argument
         metavar="S",
         help="longest wait for a peer; 0 for ever",
     )
+    if cls is Synchronizer:  # A user's block may have a parameter of that name.
+        add_load_argument(parser)
     try:
         add_block_arguments(parser, cls)
     except argparse.ArgumentError as error:

@@ -21,6 +21,7 @@ from prgsync.cli.options import (
     blame_flags,
     block_values,
 )
+from prgsync.cli.own_methods import add_load_argument, load_methods
 from prgsync.errors import InputError
 from prgsync.experiments.saving import PLOT_SUFFIXES, prepare, save
 from prgsync.files import FileSink, FileSource
@@ -103,6 +104,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     estimator: Any = parser.add_argument_group("estimator")
     add_block_arguments(estimator, Synchronizer, skip=_NOT_FLAGS)
+    add_load_argument(estimator)
     estimator.add_argument("--prior", metavar="FILE", help="A .npz or .mat file with time_cov and freq_cov")
     estimator.add_argument(
         "--independent", action="store_true", help="Learn nothing from one frame for the next"
@@ -117,6 +119,7 @@ def run(args: argparse.Namespace) -> int:
     """Estimate every frame of the input, write the output, and print what was done."""
     if not args.input:
         raise InputError("the following arguments are required: INPUT (see prgsync estimate --help)")
+    load_methods(args)
     try:
         _run(args)
     except InputError as error:

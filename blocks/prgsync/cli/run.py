@@ -13,6 +13,7 @@ from typing import Any
 
 from prgsync.cli.experiment_options import add_experiment_arguments, experiment_settings
 from prgsync.cli.main import INTERRUPTED
+from prgsync.cli.own_methods import add_load_argument, load_methods
 from prgsync.errors import InputError
 from prgsync.experiments.display import print_table, progress
 from prgsync.experiments.probe_results import Result, results_of
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--snr", metavar="DB", help="signal-to-noise ratio")
     parser.add_argument("--seed", metavar="N", type=int, help="seed from which every block's own follows")
     add_experiment_arguments(parser)
+    add_load_argument(parser)
     parser.add_argument("--transport", choices=("zmq", "direct"), help="ZeroMQ sockets or direct calls")
     parser.add_argument("--processes", action="store_true", help="run blocks in processes, not threads")
     parser.add_argument("--json", action="store_true", help="print the results as one JSON object")
@@ -53,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if program and options != ["flowgraph"]:
         raise InputError(f"{args.flowgraph} is an example program that takes no options")
     with suppress(_Interrupted), redirect_stdout(sys.stderr) if args.json else nullcontext():
+        load_methods(args)
         try:
             session.script.run(session.run)
         finally:

@@ -8,6 +8,7 @@ import warnings
 from prgsync.blas import one_blas_thread
 from prgsync.cli.endpoints import add_link_arguments, link_values
 from prgsync.cli.options import add_block_arguments, block_values
+from prgsync.cli.own_methods import add_load_argument, load_methods
 from prgsync.errors import LinkError, ModelWarning
 from prgsync.frame import Frame
 from prgsync.synchronizer import Synchronizer
@@ -25,10 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--once", action="store_true", help="exit once the senders of the first stream have ended"
     )
     add_block_arguments(parser, Synchronizer, _SKIP)
+    add_load_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     inlet, outlet = link_values(args, "input"), link_values(args, "output")
+    load_methods(args)
     block = Synchronizer(**block_values(Synchronizer, args, _SKIP))
 
     with (
