@@ -41,6 +41,20 @@ def test_an_estimate_is_drawn_as_it_is_and_shows_in_a_notebook(slot):
     assert imread(io.BytesIO(figure._repr_png_())).std() > 0.05
 
 
+def test_the_constellation_weighs_each_antenna_by_its_noise(slot):
+    def evm_db():
+        title = panels(plot_estimate(result, PDSCH, grid))["data"].get_title()
+        return float(re.search(r"EVM (\S+)", title)[1])
+
+    result, grid = estimate_pdsch(slot.samples, PDSCH, method="single"), slot.samples.copy()
+    grid[..., 0] += np.random.default_rng(0).standard_normal((*grid.shape[:2], 2)) @ [0.2, 0.2j]
+    result.noise_map = result.error_by_antenna = None
+    plain = evm_db()
+    result.noise_map = np.tile(np.float32([0.08, 0, 0, 0]) + slot.noise_var, (PDSCH.n_rb, 1))
+    result.error_by_antenna = np.ones(4, np.float32)
+    assert evm_db() < plain - 3
+
+
 def test_frames_show_every_allocation_and_the_largest_in_full():
     channel, source = NrChannel(), NrSource(Pdsch(12, 2), frames=8, tdd="DU", users=2)
     frames = [PerfectCsi().work(channel.work(layers)) for layers in source.work()]

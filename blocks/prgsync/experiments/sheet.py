@@ -88,7 +88,9 @@ def _as_frame(estimate: Estimate, layout: Any, grid: Any, offset: int, stride: t
         if np.shape(grid) != (shape := (SYMBOLS, layout.subcarriers, estimate.channel.shape[2])):
             raise InputError(f"grid must have shape {shape}, not {np.shape(grid)}")
     fields |= {"offset": offset, "stride": stride, "received": grid, "noise_var": estimate.noise_var}
-    meta = {"method": estimate.method, "error_map": estimate.error_map}
+    meta: dict[str, Any] = {"method": estimate.method, "error_map": estimate.error_map}
+    if estimate.noise_map is not None:
+        meta["noise_map"], meta["error_by_antenna"] = estimate.noise_map, estimate.error_by_antenna
     return Frame(estimate.channel, kind="estimate", meta=meta, **fields)
 
 
