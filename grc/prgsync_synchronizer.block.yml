@@ -165,7 +165,7 @@ documentation: |
   Noise scale: Share of the noise that those passes assume. From 1e-06 to 1e+06.
   Check: Hold each slot's stated allocation and noise against its signal.
   Track: Let auto carry the channel itself from slot to slot.
-  Threads: Threads that share each tracked slot. From 1 to 2.
+  Threads: has no effect; auto always learns in a second thread. From 1 to 2.
   Error map: Give each cell's expected error in meta['error_map'].
   Let pairwise: Let pairwise, triplet and iterative use the previous slot's PRGs too.
   Method options: a dict, or text such as sweeps=2,steps=5.

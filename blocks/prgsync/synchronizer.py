@@ -37,7 +37,7 @@ class Synchronizer(Block):
     workers: int = param(1, "Copies that share the stream", low=1, high=256)
     check: bool = param(True, "Hold each slot's stated allocation and noise against its signal")
     track: bool = param(True, "Let auto carry the channel itself from slot to slot")
-    threads: int = param(1, "Threads that share each tracked slot", low=1, high=2)
+    threads: int = param(1, "Threads: has no effect; auto always learns in a second thread", low=1, high=2)
     error_map: bool = param(False, "Give each cell's expected error in meta['error_map']")
     previous_slot: bool = param(False, "Let pairwise, triplet and iterative use the previous slot's PRGs too")
     options: dict[str, Any] | str | None = param(

@@ -106,7 +106,7 @@ def test_coarse_output_sizes():
 def test_a_section_gives_plain_figures_that_back_its_verdicts(name):
     section = bench.measure(name, TINY)
     json.dumps([section.rows, section.targets], allow_nan=False)
-    assert section.rows and (section.targets or name in ("realtime", "steady", "live"))
+    assert section.rows and (section.targets or name in ("realtime", "steady", "live", "workers"))
     assert all(row.get("per_s", 1) > 0 and row.get("nmse_db", -9) < -5 for row in section.rows)
     if name == "startup":
         assert [target["value"] for target in section.targets] == [0]

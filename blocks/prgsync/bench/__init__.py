@@ -14,7 +14,7 @@ SECTIONS = {
     "coarse": ("estimators", "Output on a coarser grid"),
     "frontend": ("estimators", "The simulated source and channel beside the estimator"),
     "scaling": ("scaling", "Ten times the PRGs"),
-    "workers": ("streams", "Two workers, or two threads, beside one"),
+    "workers": ("streams", "Two workers beside one"),
     "codec": ("streams", "The frame codec beside GNU Radio's conversions"),
     "hop": ("streams", "A ZeroMQ hop beside bare pyzmq"),
     "memory": ("processes", "Memory of a whole process"),

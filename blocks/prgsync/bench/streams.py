@@ -74,15 +74,13 @@ def workers(section: Section, effort: Effort) -> None:
     modes: dict[str, dict[str, Any]] = {"threads": {}, "direct": {"transport": "direct"}}
     modes |= {"processes": {"processes": True}} if effort.thorough else {}
     for mode, how in modes.items():
-        shares = {"1 worker": {}, "2 workers": {"workers": 2}, "2 threads": {"threads": 2}}
+        shares = {"1 worker": {}, "2 workers": {"workers": 2}}
         found = {
             name: _throughput(frames, share, 2 * effort.seconds, **how) for name, share in shares.items()
         }
         speedups = {name: figures["per_s"] / found["1 worker"]["per_s"] for name, figures in found.items()}
         for name, figures in found.items():
             section.row(f"{n_rb} RB, {mode}", name, **figures, speedup=speedups[name])
-        if mode == "direct":
-            section.at_least(f"Two threads over one, by direct calls, {n_rb} RB", speedups["2 threads"], 1.6)
 
 
 def _messages(effort: Effort) -> dict[str, Frame]:
