@@ -8,14 +8,16 @@ import pytest
 
 from peers import need
 from prgsync import Frame, bench
-from prgsync.bench import timing
-from prgsync.bench.estimators import BASELINE, SIONNA_LS, widest
+from prgsync.bench import timing, workload
+from prgsync.bench.busy_cell import busy_slots
+from prgsync.bench.estimators import BASELINE, SIONNA_LS
+from prgsync.bench.real_time import widest
 from prgsync.bench.results import Effort, Section
 from prgsync.bench.scaling import peak_mb
 from prgsync.bench.streams import stock_route
 from prgsync.wire import codec
 
-TINY = Effort(seconds=0.002, rounds=2, widths=(4,), stream_frames=30, thorough=False)
+TINY = Effort(seconds=0.002, rounds=2, widths=(4,), stream_frames=30, thorough=False, timed_slots=3)
 
 
 def rows(section):
@@ -95,18 +97,56 @@ def test_downlinks_show_where_more_slots_help():
     assert square["previous_gain_db"] > square["triplet_gain_db"] + 0.2
 
 
+@pytest.mark.parametrize("n_rb", [1, 2, 4, 24, 106])
+def test_the_busy_cells_users_fill_the_carrier_and_keep_their_ranks(n_rb):
+    cell = list(busy_slots(n_rb, 6))
+    for number, frames in enumerate(cell):
+        assert [rb for frame in frames for rb in frame.pdsch.rb] == list(range(n_rb))
+        assert len({frame.meta["rnti"] for frame in frames}) == min(n_rb, 3)
+        assert all(f.meta["slot_index"] == f.pdsch.slot == number and f.truth is None for f in frames)
+    users = {(f.meta["rnti"], f.pdsch.layers, f.samples.shape[2]) for frames in cell for f in frames}
+    assert users <= {(0x4601, 1, 4), (0x4602, 2, 4), (0x4603, 4, 4)}
+    assert len({tuple((f.meta["rnti"], f.pdsch.n_rb) for f in frames) for frames in cell}) > 1
+
+
+def test_a_stream_is_timed_by_whole_slots_and_none_is_repeated(monkeypatch):
+    seen = []
+    monkeypatch.setattr(workload.Synchronizer, "work", lambda _, frame: seen.append(frame.seq))
+    monkeypatch.setattr(timing, "perf_counter", lambda: len(seen))
+    assert workload.slot_seconds(list(busy_slots(4, 22))) == [3, 3] and seen == list(range(66))
+
+
+@pytest.mark.parametrize(("name", "enough"), [("realtime", 3), ("live", 4)])
+def test_real_time_is_stated_for_a_steady_stream_and_a_busy_cell(name, enough, monkeypatch):
+    monkeypatch.setattr("prgsync.bench.real_time.FEWEST_SLOTS", enough)
+    section = bench.measure(name, TINY)
+    json.dumps([section.rows, section.targets], allow_nan=False)
+    assert {row["case"] for row in section.rows if "widest_rb" in row} >= {
+        "Steady stream, rank 2",
+        "Busy cell",
+    }
+    ours, plain = (row for row in section.rows if row["case"] == "Busy cell" and "speedup" in row)
+    steady_tail, speed, busy_tail = (target["value"] for target in section.targets)
+    assert speed == pytest.approx(plain["median_ms"] / (1e3 / ours["per_s"]))
+    if enough > TINY.timed_slots:
+        assert steady_tail is busy_tail is None
+    else:
+        assert steady_tail >= 1 and busy_tail == ours["p99_ms"] / ours["median_ms"]
+
+
 def test_coarse_output_sizes():
     sizes = [row["output_mb"] for row in bench.measure("coarse", TINY).rows]
     assert sizes == pytest.approx([cells * 16 * 8 / 1e6 for cells in (14 * 48, 7 * 12, 2 * 4)])
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in bench.SECTIONS if name not in ("methods", "block", "coarse", "downlinks")]
+    "name",
+    [name for name in bench.SECTIONS if name not in ("methods", "block", "coarse", "downlinks", "realtime")],
 )
 def test_a_section_gives_plain_figures_that_back_its_verdicts(name):
     section = bench.measure(name, TINY)
     json.dumps([section.rows, section.targets], allow_nan=False)
-    assert section.rows and (section.targets or name in ("realtime", "steady", "live", "workers"))
+    assert section.rows and (section.targets or name in ("steady", "workers"))
     assert all(row.get("per_s", 1) > 0 and row.get("nmse_db", -9) < -5 for row in section.rows)
     if name == "startup":
         assert [target["value"] for target in section.targets] == [0]

@@ -54,6 +54,12 @@ def test_json_holds_the_machine_and_the_sections_before_ctrl_c(measured, capsys,
     assert [target["met"] for target in report["sections"]["codec"]["targets"]] == [True, False, None]
 
 
+@pytest.mark.parametrize("names", [["live"], ["realtime"], ["live", "realtime"]])
+def test_real_time_has_two_names_and_runs_once(names, measured, capsys):
+    assert main(["bench", *names, "--json"]) == 0
+    assert len(measured) == 1 and list(json.loads(capsys.readouterr().out)["sections"]) == names[-1:]
+
+
 def test_mistakes_stop_it_before_any_measuring(measured, capsys, tmp_path):
     (path := tmp_path / "figures.json").write_text("earlier")
     assert main(["bench", "methods", "-o", str(path)]) == main(["bench", "methods", "speed"]) == 2

@@ -7,10 +7,9 @@ from prgsync.bench.results import Effort, Section
 SECTIONS = {
     "methods": ("estimators", "Each method beside per-PRG LMMSE with ready-made filters in NumPy"),
     "block": ("estimators", "The Synchronizer block in steady state beside Sionna"),
-    "realtime": ("estimators", "The widest allocation that one thread estimates in real time"),
+    "realtime": ("real_time", "The widest carrier in real time, on a steady stream and on a busy cell"),
     "downlinks": ("downlinks", "Gain in dB over per-PRG LMMSE on one slot, on downlinks that run on"),
     "steady": ("downlinks", "The Synchronizer block on a downlink that keeps its precoders"),
-    "live": ("downlinks", "The widest such downlink that one thread estimates in real time"),
     "coarse": ("estimators", "Output on a coarser grid"),
     "frontend": ("estimators", "The simulated source and channel beside the estimator"),
     "scaling": ("scaling", "Ten times the PRGs"),
@@ -20,12 +19,14 @@ SECTIONS = {
     "memory": ("processes", "Memory of a whole process"),
     "startup": ("processes", "Starting a process"),
 }
+OTHER_NAMES = {"live": "realtime"}
 
 
 def measure(name: str, effort: Effort) -> Section:
     """Run one section, with BLAS held to one thread."""
     from threadpoolctl import threadpool_limits
 
+    name = OTHER_NAMES.get(name, name)
     module, title = SECTIONS[name]
     function = getattr(import_module(f"prgsync.bench.{module}"), name)
     import_module("scipy.linalg")  # The limit reaches only libraries that are already loaded.

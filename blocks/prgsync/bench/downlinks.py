@@ -3,17 +3,16 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import j0
 
 from prgsync.bench.baseline import CausalLmmse
-from prgsync.bench.estimators import widest
 from prgsync.bench.results import Effort, Section
-from prgsync.bench.timing import race
-from prgsync.bench.workload import RADIO_FRAME, steady_block
+from prgsync.bench.timing import latency
+from prgsync.bench.workload import RADIO_FRAME, slot_seconds
 from prgsync.channels import NrChannel
 from prgsync.errors import ModelWarning
 from prgsync.frame import Frame
@@ -25,8 +24,8 @@ from prgsync.synchronizer import Synchronizer
 FILTER_SLOTS = 10  # The most that the per-PRG filter over several slots looks back, with the present one.
 _SETTLING = 10  # Slots at the start of a stream that are not scored.
 _WALKING, _DRIVING = 10.0, 100.0  # Doppler shifts in Hz: 3 and 30 km/h at 3.5 GHz.
-_LAYERS = 1, 2, 4
-_OUTPUTS = {"full": {}, "compact": {"symbol_stride": 7, "subcarrier_stride": 12}}
+LAYERS = 1, 2, 4
+OUTPUTS: dict[str, dict[str, Any]] = {"full": {}, "compact": {"symbol_stride": 7, "subcarrier_stride": 12}}
 _BLOCKS: dict[str, dict[str, Any]] = {
     "auto_gain_db": {},
     "triplet_gain_db": {"method": "triplet"},
@@ -115,52 +114,33 @@ def downlinks(section: Section, effort: Effort) -> None:
     )
 
 
-def _timed_stream(layers: int, n_rb: int, effort: Effort) -> list[Frame]:
-    """Slots as a receiver gets them. They are replayed, so the channel jumps back after the last."""
-    slots = RADIO_FRAME * (4 if effort.thorough else 1)
-    frames = _SUBBANDS._replace(layers=layers).stream(n_rb, slots, seed=0)
-    return [Frame(frame.samples, pdsch=frame.pdsch) for frame in frames]
+def steady_slots(layers: int, n_rb: int, effort: Effort) -> list[Frame]:
+    """Consecutive slots as a receiver gets them: a radio frame to settle on, and those to time."""
+    frames = _SUBBANDS._replace(layers=layers).stream(n_rb, RADIO_FRAME + effort.timed_slots, seed=0)
+    return [Frame(frame.samples, pdsch=frame.pdsch, seq=frame.seq) for frame in frames]
 
 
-def _lowest(frames: list[Frame], n_rb: int) -> list[Frame]:
-    """The same slots on their first RBs."""
+def lowest(frames: list[Frame], n_rb: int) -> list[list[Frame]]:
+    """The same slots on their first RBs, each as its one frame."""
+    cells = np.s_[:, : RB_SUBCARRIERS * n_rb]
     return [
-        Frame(frame.samples[:, : RB_SUBCARRIERS * n_rb], pdsch=frame.pdsch and frame.pdsch.replace(n_rb=n_rb))
+        [frame.replace(samples=frame.samples[cells], pdsch=frame.pdsch and frame.pdsch.replace(n_rb=n_rb))]
         for frame in frames
     ]
 
 
-_TIMED = (
+STEADY_NOTE = (
     "8 transmit and 4 receive antennas, with subbands of 8 RB kept for 10 slots. `auto` is told nothing. "
     "Compact output holds every 7th symbol and 12th subcarrier."
 )
 
 
 def steady(section: Section, effort: Effort) -> None:
-    """The time for a slot, once the block has seen two radio frames."""
-    for layers in _LAYERS:
-        frames = _timed_stream(layers, max(effort.widths), effort)
-        for n_rb in effort.widths:
-            part = _lowest(frames, n_rb)
-            blocks = {name: steady_block(part, trust="none", **strides) for name, strides in _OUTPUTS.items()}
-            for name, figures in race(blocks, effort).items():
-                section.row(f"Rank {layers}", f"{n_rb} RB, {name}", **figures)
-    section.notes.append(_TIMED)
-
-
-def live(section: Section, effort: Effort) -> None:
-    """The block keeps up if it sustains the slot rate, slow slots included."""
-    rate, most = Pdsch(1, 1).slots_per_frame / 10e-3, max(effort.widths)
-    tried: dict[int, dict[str, float]] = {}
-
-    def keeps_up(frames: list[Frame], strides: dict[str, Any], n_rb: int) -> bool:
-        block = steady_block(_lowest(frames, n_rb), trust="none", **strides)
-        tried[n_rb] = race({"": block}, effort.part(3))[""]
-        return tried[n_rb]["per_s"] >= rate
-
-    for layers in _LAYERS:
-        frames = _timed_stream(layers, most, effort)
-        for name, strides in _OUTPUTS.items():
-            n_rb = widest(partial(keeps_up, frames, strides), most)
-            section.row(f"Rank {layers}, 30 kHz", name, widest_rb=n_rb, **tried[max(n_rb, 1)])
-    section.notes += [_TIMED, "The figures are those at the widest carrier, or at 1 RB where none keeps up."]
+    """The time for a slot, once the block has seen a radio frame."""
+    for layers in LAYERS:
+        frames = steady_slots(layers, max(effort.widths), effort)
+        for n_rb, (name, strides) in product(effort.widths, OUTPUTS.items()):
+            figures = latency(slot_seconds(lowest(frames, n_rb), **strides))
+            section.row(f"Rank {layers}", f"{n_rb} RB, {name}", **figures)
+        del frames  # Before the next are made: they take half a gigabyte.
+    section.notes.append(STEADY_NOTE)

@@ -1,7 +1,5 @@
 """The sections that time estimators on 4x4 slots."""
 
-from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,7 +10,6 @@ from prgsync.bench.timing import Contestant, latency, race
 from prgsync.bench.workload import nmse_db, on_samples, slots, statistics, steady_block
 from prgsync.bridges.sionna import baselines as sionna_baselines
 from prgsync.frame import Frame
-from prgsync.nr.numerology import MAX_RB
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.estimation.slot_estimation import estimate_pdsch
 from prgsync.sources import NrSource
@@ -40,7 +37,7 @@ def _function(frames: list[Frame], **options: Any) -> Contestant:
     return on_samples(lambda grid: estimate_pdsch(grid, pdsch, **options).channel, frames)
 
 
-def _told(frame: Frame) -> tuple[Any, ...]:
+def told(frame: Frame) -> tuple[Any, ...]:
     return frame.pdsch, frame.noise_var, frame.time_corr, frame.freq_corr
 
 
@@ -48,7 +45,7 @@ def methods(section: Section, effort: Effort) -> None:
     """`estimate_pdsch`, told the statistics or learning them from each slot alone."""
     for n_rb in effort.widths:
         frames = slots(Pdsch(n_rb, LAYERS), 2 * effort.rounds, same_number=True)
-        contestants = {BASELINE: on_samples(DenseLmmse(*_told(frames[0])), frames)}
+        contestants = {BASELINE: on_samples(DenseLmmse(*told(frames[0])), frames)}
         for mode, given in (("told", statistics(frames[0])), ("blind", {})):
             contestants |= {f"{name}, {mode}": _function(frames, method=name, **given) for name in BUILT_IN}
         errors = {name: nmse_db(contestant, frames) for name, contestant in contestants.items()}
@@ -73,10 +70,10 @@ def block(section: Section, effort: Effort) -> None:
         slow = {}
         if installed:
             frames = slots(Pdsch(n_rb, LAYERS), _SCORED, same_number=True)
-            ls = sionna_baselines.ls_linear(*_told(frames[0])[:2])
+            ls = sionna_baselines.ls_linear(*told(frames[0])[:2])
             contestants[SIONNA_LS], errors[SIONNA_LS] = _sionna(ls, frames)
             if effort.thorough:  # It takes seconds a slot, so only the calls that score it are timed.
-                lmmse, errors[SIONNA_LMMSE] = _sionna(sionna_baselines.lmmse(*_told(frames[0])), frames)
+                lmmse, errors[SIONNA_LMMSE] = _sionna(sionna_baselines.lmmse(*told(frames[0])), frames)
                 slow[SIONNA_LMMSE] = latency(lmmse.seconds[1:])
         times = race(contestants, effort) | slow
         speedups = {
@@ -95,34 +92,6 @@ def _sionna(estimator: sionna_baselines.SionnaBaseline, frames: list[Frame]) -> 
     torch.set_num_threads(1)
     contestant = Contestant(estimator.run, lambda n: estimator.prepare(frames[n % len(frames)].samples))
     return contestant, nmse_db(contestant, frames, estimator.finish)
-
-
-def widest(keeps_up: Callable[[int], bool], most: int) -> int:
-    """The largest width up to `most` that keeps up, by bisection; 0 if none does."""
-    low, high = 0, most
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (middle, high) if keeps_up(middle) else (low, middle - 1)
-    return low
-
-
-def realtime(section: Section, effort: Effort) -> None:
-    """The block keeps up if it sustains the slot rate, 2000 a second at 30 kHz."""
-    rate = Pdsch(1, LAYERS).slots_per_frame / 10e-3
-    tried: dict[int, dict[str, float]] = {}
-
-    def keeps_up(settings: dict[str, Any], n_rb: int) -> bool:
-        frames = slots(Pdsch(n_rb, LAYERS))
-        contestant = steady_block(frames, **settings)
-        tried[n_rb] = race({"": contestant}, effort.part(5))[""] | {"nmse_db": nmse_db(contestant, frames)}
-        return tried[n_rb]["per_s"] >= rate
-
-    for name, settings in BLOCKS.items():
-        n_rb = widest(
-            partial(keeps_up, settings), MAX_RB if max(effort.widths) >= 273 else max(effort.widths)
-        )
-        section.row("30 kHz", name, widest_rb=n_rb, **tried[max(n_rb, 1)])
-    section.notes.append("The figures are those at the widest allocation, or at 1 RB where none keeps up.")
 
 
 def coarse(section: Section, effort: Effort) -> None:

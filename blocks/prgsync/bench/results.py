@@ -14,6 +14,7 @@ class Effort:
         widths: the allocations measured, in RB. Targets are set for 48 and 273.
         stream_frames: length of the run over which memory must stay flat.
         thorough: whether to run what takes long to set up: Sionna's LMMSE, and worker processes.
+        timed_slots: consecutive slots over which a stream is timed.
     """
 
     seconds: float = 0.8
@@ -21,13 +22,14 @@ class Effort:
     widths: tuple[int, ...] = (48, 273)
     stream_frames: int = 10_000
     thorough: bool = True
+    timed_slots: int = 300
 
     def part(self, divisor: int) -> "Effort":
         """A share of the time, for sections with many comparisons."""
         return replace(self, seconds=self.seconds / divisor)
 
 
-QUICK = Effort(seconds=0.1, rounds=2, stream_frames=1000, thorough=False)
+QUICK = Effort(seconds=0.1, rounds=2, stream_frames=1000, thorough=False, timed_slots=40)
 
 
 @dataclass

@@ -34,20 +34,25 @@ class Contestant:
         return result
 
 
-def race(contestants: Mapping[str, Contestant], effort: Effort) -> dict[str, dict[str, float]]:
-    """Each contestant's latency. A turn's first call refills the caches, and is not counted.
+def turn(contestant: Contestant, effort: Effort) -> list[float]:
+    """The times of one turn's calls. A first call refills the caches, and is not counted.
 
     A contestant whose calls are so long that caches make no difference goes without that call.
     """
+    if not contestant.seconds or contestant.seconds[-1] < _LONG_S:
+        contestant.call()
+    first, end = len(contestant.seconds), perf_counter() + effort.seconds / effort.rounds
+    while perf_counter() < end or len(contestant.seconds) == first:
+        contestant.call()
+    return contestant.seconds[first:]
+
+
+def race(contestants: Mapping[str, Contestant], effort: Effort) -> dict[str, dict[str, float]]:
+    """Each contestant's latency over its turns."""
     seconds: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(effort.rounds):
         for name, contestant in contestants.items():
-            if not contestant.seconds or contestant.seconds[-1] < _LONG_S:
-                contestant.call()
-            first, end = len(contestant.seconds), perf_counter() + effort.seconds / effort.rounds
-            while perf_counter() < end or len(contestant.seconds) == first:
-                contestant.call()
-            seconds[name] += contestant.seconds[first:]
+            seconds[name] += turn(contestant, effort)
     return {name: latency(times) for name, times in seconds.items()}
 
 

@@ -1,5 +1,6 @@
 """The slots that are estimated, and estimators as contestants on them."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from prgsync.synchronizer import Synchronizer
 
 RADIO_FRAME = 20
 WARM_UP = 2 * RADIO_FRAME
+_LONGEST_FIT_S = 10.0
 
 
 def channel() -> NrChannel:
@@ -50,6 +52,23 @@ def steady_block(frames: Sequence[Frame], **settings: Any) -> Contestant:
     for _ in range(WARM_UP):
         contestant.call()
     return contestant
+
+
+def slot_seconds(stream: Sequence[Sequence[Frame]], **settings: Any) -> list[float]:
+    """The time that a new blind Synchronizer takes for each slot's frames, after the first radio frame.
+
+    No slot is repeated, since the channel would jump there and the block would have to learn it anew.
+    """
+    block, others = Synchronizer(trust="none", **settings), set(threading.enumerate())
+    contestant = Contestant(
+        lambda frames: list(map(block.work, frames)),
+        lambda n: [frame.replace(samples=frame.samples.copy()) for frame in stream[n]],
+    )
+    for _ in stream:
+        contestant.call()
+    for learner in set(threading.enumerate()) - others:  # It would slow what is timed next.
+        learner.join(_LONGEST_FIT_S)
+    return contestant.seconds[RADIO_FRAME:]
 
 
 def nmse_db(

@@ -35,14 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the sections. A missed target is a result, not a fault, so the exit status stays 0."""
     for name in args.sections:
-        if name not in bench.SECTIONS:
+        if name not in bench.SECTIONS and name not in bench.OTHER_NAMES:
             raise InputError(f"there is no section {name!r}; choose from {', '.join(bench.SECTIONS)}")
     if args.output:
         check_output(args.output, overwrite=args.overwrite)
     console, hardware, start = Console(highlight=False, quiet=args.json), machine.hardware(), perf_counter()
     if hardware.get("load", 0) > hardware["cores"] / 2:
         log.warning("the machine is busy (load %s), so the figures will be unsteady", hardware["load"])
-    names, status = list(dict.fromkeys(args.sections or bench.SECTIONS)), 0
+    # A section runs once, and its results keep a name that was asked for.
+    asked = {bench.OTHER_NAMES.get(name, name): name for name in args.sections or bench.SECTIONS}
+    names, status = list(asked.values()), 0
     sections: dict[str, Section] = {}
     try:
         for position, name in enumerate(names, 1):
