@@ -1,4 +1,4 @@
-"""Measurements that need a process of their own: `python -m prgsync.bench.child TASK [ARGUMENT]`."""
+"""Measurements that need a process of their own: `python -m prgsync.bench.child TASK [ARGUMENTS]`."""
 
 import contextlib
 import io
@@ -44,6 +44,20 @@ def stream(frames: str) -> dict[str, Any]:
     return {"early_mb": found[0], "final_mb": found[-1], "nmse_db": probe.nmse_db}
 
 
+def cell(n_rb: str, users: str, slots: str) -> dict[str, Any]:
+    """The memory halfway through a busy cell's slots, at their end, and at most. They are simulated here."""
+    from prgsync.bench.busy_cell import RANKS, busy_slots
+
+    count, ranks = int(slots), [RANKS[user % len(RANKS)] for user in range(int(users))]
+    block, found = prgsync.Synchronizer(trust="none"), []
+    for number, frames in enumerate(busy_slots(int(n_rb), count, ranks)):
+        for frame in frames:
+            block.work(frame)
+        if number in (count // 2, count - 1):
+            found.append(resident_mb())
+    return {"early_mb": found[0], "final_mb": found[-1], "peak_mb": resident_mb(peak=True)}
+
+
 def show_help() -> dict[str, Any]:
     """The heavy packages that `prgsync --help` loads."""
     from prgsync.cli.main import main
@@ -54,5 +68,5 @@ def show_help() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    tasks: dict[str, Any] = {"estimate": estimate, "stream": stream, "help": show_help}
+    tasks: dict[str, Any] = {"estimate": estimate, "stream": stream, "cell": cell, "help": show_help}
     print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

@@ -18,6 +18,7 @@ from prgsync.nr.pdsch import Pdsch
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 FLAT = 1.02
+CELL_USERS, CELL_MB, CELL_FLAT = 8, 300, 1.05
 
 
 def _child(*words: object) -> dict[str, Any]:
@@ -51,6 +52,11 @@ def memory(section: Section, effort: Effort) -> None:
     section.row(f"{effort.stream_frames:,} slots", "whole link, 4 RB, 2x2", **run)
     growth = run["final_mb"] / run["early_mb"]
     section.at_most(f"Memory after {effort.stream_frames:,} frames over that after a tenth", growth, FLAT)
+    n_rb, count = max(effort.widths), effort.stream_frames // 10
+    run, name = _child("cell", n_rb, CELL_USERS, count), f"{n_rb} RB, {CELL_USERS} moving users"
+    section.row(f"{count:,} slots", name, **run)
+    section.at_most(f"MB of a process with {name}, after {count:,} slots", run["final_mb"], CELL_MB)
+    section.at_most("That memory over the same halfway", run["final_mb"] / run["early_mb"], CELL_FLAT)
 
 
 def startup(section: Section, effort: Effort) -> None:
