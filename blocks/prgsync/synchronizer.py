@@ -4,6 +4,8 @@ import re
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from prgsync.errors import InputError
 from prgsync.frame import Frame
 from prgsync.runtime.block import Block
@@ -15,6 +17,8 @@ from prgsync.sync.prior import Prior
 if TYPE_CHECKING:
     from prgsync.receiver.estimation.stream_estimator import StreamEstimator
     from prgsync.sync.result import Estimate
+
+_NAMES = int, str, np.integer  # What an RNTI may be.
 
 
 class Synchronizer(Block):
@@ -89,9 +93,9 @@ class Synchronizer(Block):
         if frame.kind != "slot" or frame.pdsch is None:
             assert frame.prg is not None
             return self._stream.observed(frame.samples, frame.prg, frame.pilots, frame.offset, how)
-        number = frame.meta.get("slot_index")
+        number, user = frame.meta.get("slot_index"), frame.meta.get("rnti")
         number = number if isinstance(number, int) else None
-        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, frame.meta.get("rnti"), how)
+        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, user if isinstance(user, _NAMES) else None, how)
 
     def _options(self, method: str) -> dict[str, Any]:
         """The checked options of that method. Those in `options` go before `steps` and `noise_scale`."""

@@ -8,7 +8,6 @@
 #include "kernels/estimation/slot_plan.h"
 #include "kernels/estimation/slot_screen.h"
 #include "kernels/estimation/sounding.h"
-#include "kernels/estimation/data_phase.h"
 #include "kernels/ofdm/demodulator.h"
 #include "kernels/simd/rotations.h"
 #include "kernels/simulation/simulation.h"
@@ -73,7 +72,7 @@ void bind(nb::module_& m) {
     def(m, "lagged_products", lagged_products<double>);
     BIND(pair_sums), BIND(band_merits);
 
-    bind_tiles(m), BIND(twist);
+    bind_tiles(m);
 
     def(m, "equalize", equalize_whitened<float>);
     def(m, "equalize", equalize_whitened<double>);

@@ -24,7 +24,23 @@ HALVES = np.array([[1, 1], [1, 0], [0, 1]], bool).repeat(WIDTH // 2, axis=1)
 
 Lanes = NDArray[np.float32]
 _MOST_PLANS = 1024
-_Plan = TypeVar("_Plan")
+_Builder = TypeVar("_Builder")
+
+
+_LASTING: set[Any] = set()
+_KEPT: set[Any] = set()
+
+
+def basic(builder: _Builder) -> _Builder:
+    """Mark a plan that fixes a tile's coefficients. It does not rest on the paths, and is never dropped."""
+    _KEPT.add(builder)
+    return builder
+
+
+def lasting(builder: _Builder) -> _Builder:
+    """Mark a plan whose arguments mean the same under any scene, so that the learner can make it ahead."""
+    _LASTING.add(builder)
+    return builder
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +48,8 @@ class Scene:
     """The statistics of a carrier, with the filters that follow from them. Samples are divided by `unit`.
 
     Attributes:
-        freq: the correlation over subcarriers that single PRGs show.
-        paths: that of single paths, which aligned PRGs show; `freq` until there were any.
+        freq: the smooth correlation over subcarriers that single PRGs show.
+        paths: that of single paths, once aligned PRGs have shown any.
         time: the correlation over a slot's symbols.
         spread, offset: the largest Doppler shift and the carrier offset, in turns per symbol.
         noise: (rx,) the noise variance by which the antennas are whitened.
@@ -42,7 +58,7 @@ class Scene:
     """
 
     freq: Covariance
-    paths: Covariance
+    paths: Covariance | None
     time: Covariance
     spread: float
     offset: float
@@ -50,26 +66,47 @@ class Scene:
     snr: float
     unit: float
     report: dict[str, Any]
-    plans: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+    _plans: dict[tuple[Any, ...], Any] = field(default_factory=dict, init=False)
+    _ready: dict[tuple[Any, ...], Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def whiten(self) -> NDArray[np.float64]:
         """(rx,) the factors that give the antennas unit noise."""
         return self.noise**-0.5
 
+    def lags(self, sharp: bool) -> NDArray[np.complex128]:
+        """The correlation over subcarriers: that of `paths` if `sharp` and known."""
+        return np.asarray((self.paths if sharp and self.paths else self.freq).values, complex)
+
     def plan(self, *recipe: Any) -> Any:
-        """`recipe[0](self, *recipe[1:])`, computed once."""
-        found = self.plans.get(recipe)
+        """`recipe[0](self, *recipe[1:])`, computed once for as long as it is among the latest plans."""
+        found = self._plans.get(recipe)
         if found is None:
-            if len(self.plans) >= _MOST_PLANS:
-                self.plans.clear()
-            with one_blas_thread:
-                found = self.plans[recipe] = recipe[0](self, *recipe[1:])
+            if (found := self._ready.pop(recipe, None)) is None:
+                with one_blas_thread:
+                    found = recipe[0](self, *recipe[1:])
+            if len(self._plans) >= _MOST_PLANS:
+                del self._plans[next(old for old in self._plans if old[0] not in _KEPT)]
+            self._plans[recipe] = found
         return found
 
+    def recipes(self) -> list[tuple[Any, ...]]:
+        """The `lasting` plans that were asked for."""
+        return [recipe for recipe in self._plans if recipe[0] in _LASTING][-_MOST_PLANS // 4 :]
+
+    def prepared(self, recipes: list[tuple[Any, ...]]) -> "Scene":
+        """Make these plans ahead. They count as asked for only once they are."""
+        for recipe in recipes:
+            self.plan(*recipe)
+        self._ready.update(self._plans)
+        self._plans.clear()
+        return self
+
     def with_paths(self, paths: Covariance) -> "Scene":
-        """The same with other paths. Recipes name the paths that they use, so all plans still hold."""
-        return replace(self, paths=paths)
+        """The same with other paths, and the same coefficients."""
+        other = replace(self, paths=paths)
+        other._plans.update({recipe: plan for recipe, plan in self._plans.items() if recipe[0] in _KEPT})
+        return other
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +163,8 @@ class Band:
         gains: (coefficient, tile).
         quiet: (2, tile).
         spread: (coefficient + 2, tile) each coefficient's energy on the cells, `truncated`, and the cells.
+        strength: the gain of a tile's typical coefficient.
+        diversity: how many independent values a channel entry takes on these tiles.
     """
 
     mask: Mask
@@ -136,19 +175,31 @@ class Band:
     gains: NDArray[np.float32]
     quiet: NDArray[np.float32]
     spread: NDArray[np.float32]
+    strength: float
+    diversity: float
 
 
+@lasting
 def band_of(scene: Scene, ports: Ports, mask: Mask) -> Band:
     """The tables of a mask."""
     basis, padding = ports.basis(scene), bytes(-len(mask.kinds) % kernels.LANES)
-    kinds, levels = (np.frombuffer(each + padding, np.uint8).astype(np.int64) for each in mask[:2])
-    present, excess = levels > 0, 2.0 ** (levels - 1)
-    weight = present / excess
+    kinds, levels = (np.frombuffer(each + padding, np.uint8) for each in mask[:2])
+    tags = ((4 * levels.astype(np.int64)) + kinds) * (levels > 0)
+    table, size = scene.plan(_by_tag, ports, max(mask.levels)).take(tags, axis=1), basis.gains.shape[1]
+    lags = np.arange(count := len(mask.kinds))
+    diversity = count / (2 * (1 - lags / count) @ abs(scene.freq.values[: mask.step * count : mask.step]) ** 2 - 1)
+    tables = table[1 : size + 1], table[size + 1 : size + 3], table[size + 3 :]
+    return Band(mask, basis, kinds.astype(np.int64), table[0], tags, *tables, float(basis.gains[0, :2].mean()), float(diversity))
+
+
+def _by_tag(scene: Scene, ports: Ports, loudest: int) -> NDArray[np.float32]:
+    """The rows of `scale`, `gains`, `quiet` and `spread`, with a column for each tag."""
+    basis, (levels, kinds) = ports.basis(scene), np.divmod(np.arange(4 * loudest + 3), 4)
+    kinds, present, excess = kinds % 3, levels > 0, 2.0 ** (levels - 1)
     energies = np.sum(abs(basis.synthesis) ** 2, axis=1)[kinds].T * excess
-    spread = np.vstack([energies, basis.truncated[kinds], HALVES.sum(axis=1)[kinds]]) * present
-    quiet = basis.quiet[kinds].T * [present, weight]
-    tables = (np.ascontiguousarray(x, np.float32) for x in (basis.gains[kinds].T * weight, quiet, spread))
-    return Band(mask, basis, kinds, np.sqrt(weight, dtype=np.float32), (4 * levels + kinds) * present, *tables)
+    quiet, cells = basis.quiet[kinds].T, HALVES.sum(axis=1)[kinds]
+    rows = excess**-0.5, basis.gains[kinds].T / excess, quiet[0], quiet[1] / excess, energies, basis.truncated[kinds], cells
+    return (np.vstack(rows) * present).astype(np.float32)
 
 
 class Reading(NamedTuple):
@@ -161,6 +212,7 @@ class Reading(NamedTuple):
         surprise: the evidence in nats that noise or delays are not the scene's.
         uneven: the logarithm of the factor by which a symbol's energy is not what the pilots foretell.
         loudest: the noisiest tile's noise over the usual; 1 unless that is plain.
+        noise: the variance in this slot's other tiles, in the samples' unit.
     """
 
     power: float
@@ -170,6 +222,7 @@ class Reading(NamedTuple):
     surprise: float
     uneven: float
     loudest: float
+    noise: float
 
 
 class TimeModes(NamedTuple):
@@ -200,8 +253,7 @@ class Variances(NamedTuple):
     scales: NDArray[np.float64]
 
 
-@dataclass(slots=True)
-class Posterior:
+class Posterior(NamedTuple):
     """An estimate of the signal in t.
 
     Attributes:
@@ -210,7 +262,8 @@ class Posterior:
         report: what to say of it.
         strength: the gain of the typical coefficient that its filter sees.
         windows: the (first, stop) of the stretches in which it found one channel, to learn paths from.
-        poses: P, where t P^H is in one frame within those.
+        poses: P, where t P^H is in one frame within those,
+        seams: but for a new frame that begins at each of these tiles.
     """
 
     mean: Lanes
@@ -219,6 +272,7 @@ class Posterior:
     strength: float
     windows: tuple[tuple[int, int], ...] = ()
     poses: Lanes | None = None
+    seams: tuple[int, ...] = ()
 
 
 class Forecast(NamedTuple):

@@ -7,7 +7,8 @@
 namespace prgsync {
 namespace {
 
-// A weight rests on so many degrees of freedom, which steadies it to about 300^-1/2 = 6%, and on so many tiles.
+// A weight rests on so many degrees of freedom, which steadies it to about 300^-1/2 = 6%, and on so many
+// tiles.
 constexpr double POOLED_FREEDOM = 300, POOLED_TILES = 9;
 constexpr double CHANCE = 1.5;  // Standard deviations by which a risk must rise before it is believed.
 constexpr Size MOST_MODES = 4;
@@ -17,9 +18,9 @@ enum Sum { RISK, APART, FREEDOM, CLAIMED, SUMS };
 
 }  // namespace
 
-std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(CellsIn estimates, VariancesIn variances, CellsIn cells,
-                                                                             In<float, 3> shares, In<float, 2> gains,
-                                                                             Synthesis synthesis, Columns columns) {
+std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(
+    CellsIn estimates, VariancesIn variances, CellsIn cells, In<float, 3> shares, In<float, 2> gains,
+    Synthesis synthesis, Columns columns) {
     const auto estimate = lanes_of(estimates), z = lanes_of(cells);
     const auto variance = lanes_of(variances);
     const Shape s(estimate);
@@ -33,7 +34,8 @@ std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(Cell
     REQUIRE(columns.powers.has_shape(s.rx) && columns.whiten.has_shape(s.rx));
 
     // What a unit of variance in each mode adds on the allocated symbols and at the pilots; and the lags.
-    double to_pilots[MOST_MODES][MOST_MODES] = {}, to_state[MOST_MODES][MOST_MODES] = {}, modes[MOST_MODES] = {};
+    double to_pilots[MOST_MODES][MOST_MODES] = {}, to_state[MOST_MODES][MOST_MODES] = {},
+           modes[MOST_MODES] = {};
     double used[MOST_MODES] = {}, sounded[MOST_MODES] = {}, used_alone[MOST_MODES] = {};
     double lag = synthesis.unseen, lag_alone = synthesis.unseen, lag_sounded = 0;
     for (Size o = 0; o < seen; ++o) {
@@ -66,44 +68,57 @@ std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(Cell
         units[r] = 1 / (columns.whiten[r] * columns.whiten[r] * double(s.rx));
         for (Size c = 0; c < s.rx; ++c) {
             unmix(r, c) = cast<float>(conj(columns.axes(r, c)));
-            powers[r] += abs2(columns.axes(r, c)) * columns.powers[c], column_weights[c] += abs2(columns.axes(r, c)) * units[r];
+            powers[r] += abs2(columns.axes(r, c)) * columns.powers[c],
+                column_weights[c] += abs2(columns.axes(r, c)) * units[r];
         }
         power += powers[r] * double(s.layers), weighted_power += powers[r] * units[r];
     }
 
     // Both estimates, their risks and their errors.
     const float noise = float(columns.noise);
-    Array<Lanes, 2> ours(s.blocks, s.modes * count);
+    const bool plain = is_identity(columns.axes);
+    Array<Lanes, 2> unmixed(s.blocks * !plain, s.modes * count);
+    const In<Lanes, 2> ours = plain ? estimate.reshape(s.blocks, s.modes * count) : In<Lanes, 2>(unmixed);
     Array<Floats, 4> passed(s.blocks, seen, s.size, s.rx), errors(2, s.blocks, s.size, s.rx);
     Array<double, 2> sums(s.tiles + 1, Size(SUMS));
     Array<Lanes> foretold(count);
     sums[0].clear(), errors.clear();
     for (Size n = 0; n < s.blocks; ++n) {
-        for (Size row = 0; row < s.modes * s.size; ++row)
-            multiply(factor(unmix), estimate[n].reshape(s.modes * s.size, s.rx, s.layers)[row], ours[n].reshape(s.modes * s.size, s.rx, s.layers)[row]);
+        for (Size row = 0; row < s.modes * s.size && !plain; ++row)
+            multiply(factor(unmix), estimate[n].reshape(s.modes * s.size, s.rx, s.layers)[row],
+                     unmixed[n].reshape(s.modes * s.size, s.rx, s.layers)[row]);
         Floats totals[SUMS] = {}, spent{};
         for (Size o = 0; o < seen; ++o) {
-            combine_modes(ours[n].data, s.modes, [&](Size, Size j) { return float(to_pilots[o][j]); }, 1, count, foretold.data);
+            combine_modes(
+                ours[n].data, s.modes, [&](Size, Size j) { return float(to_pilots[o][j]); }, 1, count,
+                foretold.data);
             for (Size k = 0, e = 0; k < s.size; ++k) {
                 for (Size r = 0; r < s.rx; ++r) {
-                    const Floats signal = block_of(gains[k], n) * float(modes[o] * powers[r] * (o ? columns.usual : 1));
+                    const Floats signal =
+                        block_of(gains[k], n) * float(modes[o] * powers[r] * (o ? columns.usual : 1));
                     const Floats w = passed(n, o, k, r) = signal / (signal + noise);
-                    totals[FREEDOM] += w * float(s.layers), errors(1, n, k, r) += w * float(columns.noise * used_alone[o]);
+                    totals[FREEDOM] += w * float(s.layers),
+                        errors(1, n, k, r) += w * float(columns.noise * used_alone[o]);
                     for (Size l = 0; l < s.layers; ++l, ++e) {
                         const Lanes &x = z[n][o].data[e], left = x - foretold[e], left_alone = x * (1 - w);
-                        totals[RISK] += abs2(left) - abs2(left_alone), totals[APART] += abs2(left - left_alone);
+                        totals[RISK] += abs2(left) - abs2(left_alone),
+                            totals[APART] += abs2(left - left_alone);
                     }
                 }
             }
         }
         for (Size j = 0; j < s.modes; ++j) {
             Floats sum{};
-            for (Size e = 0; e < s.size * s.rx; ++e) sum += variance[n][j].data[e], errors[0][n].data[e] += variance[n][j].data[e] * float(used[j]);
+            for (Size e = 0; e < s.size * s.rx; ++e)
+                sum += variance[n][j].data[e],
+                    errors[0][n].data[e] += variance[n][j].data[e] * float(used[j]);
             spent += sum * float(s.layers) * block_of(shares[2][j], n) / block_of(shares[1][j], n);
             totals[CLAIMED] += sum * float(double(s.layers) * sounded[j]);
         }
-        for (Size k = 0; k < s.size; ++k) totals[CLAIMED] += block_of(gains[k], n) * float(lag_sounded * power * columns.usual);
-        totals[RISK] = totals[RISK] / noise + 2 * (spent - totals[FREEDOM]), totals[APART] /= noise, totals[CLAIMED] /= noise;
+        for (Size k = 0; k < s.size; ++k)
+            totals[CLAIMED] += block_of(gains[k], n) * float(lag_sounded * power * columns.usual);
+        totals[RISK] = totals[RISK] / noise + 2 * (spent - totals[FREEDOM]), totals[APART] /= noise,
+        totals[CLAIMED] /= noise;
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
             for (Size m = 0; m < SUMS; ++m) sums(g + 1, m) = sums(g, m) + totals[m][i];
         }
@@ -111,7 +126,8 @@ std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(Cell
 
     double present = 0, area = 0;
     for (Size g = 0; g < s.tiles; ++g) present += gains(0, g) > 0, area += synthesis.spread(s.size + 1, g);
-    const double freedom = sums(s.tiles, FREEDOM) + 1e-30, pool = max(POOLED_FREEDOM * present / freedom, POOLED_TILES);
+    const double freedom = sums(s.tiles, FREEDOM) + 1e-30,
+                 pool = max(POOLED_FREEDOM * present / freedom, POOLED_TILES);
     const Size reach = 2 * pool >= present ? s.tiles : Size(pool / 2);
     Cells blended = s.cells(states);
     const auto out = lanes_of(CellsOut(blended));
@@ -123,28 +139,32 @@ std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(Cell
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
             const Size first = max<Size>(g - reach, 0), stop = min(g + reach + 1, s.tiles);
             const auto pooled = [&](Sum m) { return sums(stop, m) - sums(first, m); };
-            const double apart = max(pooled(APART), 0.0) + 1e-30, risk = pooled(RISK) - CHANCE * std::sqrt(2 * apart), own = pooled(FREEDOM) + 1e-30;
+            const double apart = max(pooled(APART), 0.0) + 1e-30,
+                         risk = pooled(RISK) - CHANCE * std::sqrt(2 * apart), own = pooled(FREEDOM) + 1e-30;
             w[i] = float(clamp(0.5 - risk / (2 * apart), 0.0, 1.0));
-            // The error that the residual shows beyond the claimed one, as a share of that of the tiles alone.
-            surplus[i] = float(clamp((own + min(risk, own) - pooled(CLAIMED)) / own, 0.0, 2.0) - (1 - w[i]) * min(apart / own, 1.0));
+            // The error that the residual shows beyond the claimed one, as a share of that of the tiles
+            // alone.
+            surplus[i] = float(clamp((own + min(risk, own) - pooled(CLAIMED)) / own, 0.0, 2.0) -
+                               (1 - w[i]) * min(apart / own, 1.0));
         }
         for (Size k = 0; k < s.size; ++k) {
             const Floats spread = block_of(synthesis.spread[k], n), share = (1 - w + w * surplus) * spread;
             Floats sum{};
             for (Size r = 0; r < s.rx; ++r) {
-                const Floats own = errors(0, n, k, r) * w * spread, plain = errors(1, n, k, r) * share;
-                by_column(0, r) += own, by_column(1, r) += plain, sum += own * float(column_weights[r]) + plain * float(units[r]);
+                const Floats mixed = errors(0, n, k, r) * w * spread, single = errors(1, n, k, r) * share;
+                by_column(0, r) += mixed, by_column(1, r) += single,
+                    sum += mixed * float(column_weights[r]) + single * float(units[r]);
                 alone += errors(1, n, k, r) * spread * float(units[r]);
-                const float unit_size = float(1 / columns.whiten[r]);
+                const double unit_size = 1 / columns.whiten[r];
+                const bool doubted = any(w < 1);
                 for (Size a = 0; a < states; ++a) {
-                    Floats from_ours[MOST_MODES], from_z[MOST_MODES];
-                    for (Size j = 0; j < s.modes; ++j) from_ours[j] = w * float(back(a, j)) * unit_size;
-                    for (Size o = 0; o < seen; ++o) from_z[o] = (1 - w) * passed(n, o, k, r) * float(to_state[a][o]) * unit_size;
-                    for (Size l = 0, e = (k * s.rx + r) * s.layers; l < s.layers; ++l, ++e) {
-                        Lanes x = ours(n, e) * from_ours[0];
-                        for (Size j = 1; j < s.modes; ++j) x += ours(n, j * count + e) * from_ours[j];
-                        for (Size o = 0; o < seen; ++o) x += z[n][o].data[e] * from_z[o];
-                        out[n][a].data[e] = x;
+                    const Size first = (k * s.rx + r) * s.layers;
+                    Lanes* to = out[n][a].data + first;
+                    const auto weight = [&](Size, Size j) { return w * float(back(a, j) * unit_size); };
+                    combine_modes(&ours(n, first), s.modes, weight, 1, s.layers, to, count);
+                    for (Size o = 0; o < seen && doubted; ++o) {
+                        const Floats own = (1 - w) * passed(n, o, k, r) * float(to_state[a][o] * unit_size);
+                        for (Size l = 0; l < s.layers; ++l) to[l] += z[n][o].data[first + l] * own;
                     }
                 }
             }

@@ -4,10 +4,11 @@
 namespace prgsync {
 namespace {
 
-// Other paths come from other directions than the strongest, so the powers are drawn towards their mean. Too much
-// power costs less than too little, so a weak one may rise further than a strong one may fall.
+// Other paths come from other directions than the strongest, so the powers are drawn towards their mean. Too
+// much power costs less than too little, so a weak one may rise further than a strong one may fall.
 constexpr double LIFT = 8, CUT = 4;
-// A few paths span few directions however independent the antennas are. That they are counts as so many paths.
+// A few paths span few directions however independent the antennas are. That they are counts as so many
+// paths.
 constexpr double INDEPENDENT = 3;
 
 Array<double> column_powers(const Spatial& spatial) {
@@ -26,9 +27,39 @@ Array<double> column_powers(const Spatial& spatial) {
     return powers;
 }
 
+// Whether a Hermitian matrix stays positive definite with this much taken from its diagonal.
+bool exceeds(In<c128, 2> matrix, double least) {
+    const auto left = copy(matrix);
+    for (Size p = 0; p < left.len(); ++p) {
+        const double pivot = left(p, p).re - least;
+        if (!(pivot > 0)) return false;
+        for (Size i = p + 1; i < left.len(); ++i) add_scaled(left[i].data, left(i, p) * (-1 / pivot), left[p].data, left.len());
+    }
+    return true;
+}
+
 }  // namespace
 
-std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<double, 2> forward, In<float, 2> gains, double snr) {
+std::pair<Array<double>, Array<c128, 2>> principal_axes(In<c128, 2> covariance, double doubt) {
+    const Size rx = covariance.len();
+    REQUIRE(rx > 0 && covariance.shape[1] == rx);
+    auto axes = zeros<c128>(rx, rx);
+    auto values = zeros<double>(rx);
+    double mean = 0;
+    for (Size r = 0; r < rx; ++r) axes(r, r).re = 1, mean += (values[r] = covariance(r, r).re) / double(rx);
+    if (double(rx) <= CUT && (LIFT * doubt >= mean || exceeds(covariance, mean / LIFT))) return {std::move(values), std::move(axes)};
+    // Noise can make an eigenvalue negative, which the shift undoes.
+    const double shift = 3 * doubt * std::sqrt(double(rx)), scale = 1 / (std::abs(mean) + shift + 1e-300);
+    Batch shifted(1, rx, rx);
+    for (Size e = 0; e < rx * rx; ++e) shifted.data[e] = splat(cast<float>((covariance.data[e] + c128{e % (rx + 1) ? 0 : shift, 0}) * scale));
+    const Svd parts = svd(shifted, Group::unitary);
+    for (Size e = 0; e < rx * rx; ++e) axes.data[e] = cast<double>(lane(parts.v.data[e], 0));
+    for (Size c = 0; c < rx; ++c) values[c] = parts.s(0, c)[0] / scale - shift;
+    return {std::move(values), std::move(axes)};
+}
+
+std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<double, 2> forward,
+                                                         In<float, 2> gains, double snr) {
     const auto y = lanes_of(state);
     const Shape s(y);
     REQUIRE(forward.len() > 0 && forward.shape[1] == s.modes && gains.has_shape(s.size, s.tiles));
@@ -37,7 +68,9 @@ std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<doubl
     auto sums = zeros<Lanes>(s.rx, s.rx);
     Floats total{}, signal{}, squares{};
     for (Size n = 0; n < s.blocks; ++n) {
-        combine_modes(y[n].data, s.modes, [&](Size i, Size j) { return float(forward(i, j)); }, forward.len(), s.size * s.entries, t[n].data);
+        combine_modes(
+            y[n].data, s.modes, [&](Size i, Size j) { return float(forward(i, j)); }, forward.len(),
+            s.size * s.entries, t[n].data);
         for (Size k = 0; k < s.size; ++k) {
             // A weak coefficient counts by its SNR, and all strong ones by their energy.
             const Floats g = block_of(gains[k], n), weight = g / (g + float(1 / snr));
@@ -64,22 +97,27 @@ std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<doubl
     return {std::move(cells), std::move(covariance), std::sqrt(lane_sum(squares) * layers) * scale};
 }
 
-std::tuple<Array<float, 2>, Array<double, 2>, Array<double>> mix_antennas(CellsOut cells, Spatial spatial, In<double> powers, double usual) {
+std::tuple<Array<float, 2>, Array<double, 2>, Array<double>> mix_antennas(CellsOut cells, Spatial spatial,
+                                                                          In<double> powers, double usual) {
     const auto& axes = spatial.axes;
     const auto t = lanes_of(cells);
     const Shape s(t);
-    REQUIRE(axes.has_shape(s.rx, s.rx) && spatial.covariance.shaped_like(axes) && spatial.values.has_shape(s.rx) && powers.has_shape(s.modes));
+    REQUIRE(axes.has_shape(s.rx, s.rx) && spatial.covariance.shaped_like(axes) &&
+            spatial.values.has_shape(s.rx) && powers.has_shape(s.modes));
     Array<c64, 2> mix(s.rx, s.rx);
     for (Size e = 0; e < mix.size(); ++e) mix.data[e] = cast<float>(axes.data[e]);
     Array<float, 2> energy(s.modes, s.tiles);
+    const bool plain = is_identity(axes);
     Array<Lanes, 2> mixed(s.rx, s.layers);
     for (Size n = 0; n < s.blocks; ++n) {
         for (Size j = 0; j < s.modes; ++j) {
             Floats sum{};
             for (Size k = 0; k < s.size; ++k) {
-                multiply(factor(mix).transposed(), t[n][j][k], mixed);
-                Lanes* to = t[n][j][k].data;
-                for (Size e = 0; e < s.entries; ++e) sum += abs2(to[e] = mixed.data[e]);
+                if (!plain) {
+                    multiply(factor(mix).transposed(), t[n][j][k], mixed);
+                    std::memcpy(t[n][j][k].data, mixed.data, s.entries * sizeof(Lanes));
+                }
+                sum += energy_of(t[n][j][k].data, s.entries);
             }
             set_block(energy[j], n, sum);
         }

@@ -51,7 +51,8 @@ PRGSYNC_INLINE Matrix operator*(const Matrix& a, double b) {
     return Matrix::of([&](Size i, Size j) { return a(i, j) * b; });
 }
 PRGSYNC_INLINE Matrix operator*(const Matrix& a, const Matrix& b) {
-    return Matrix::of([&](Size i, Size j) { return a(i, 0) * b(0, j) + a(i, 1) * b(1, j) + a(i, 2) * b(2, j); });
+    return Matrix::of(
+        [&](Size i, Size j) { return a(i, 0) * b(0, j) + a(i, 1) * b(1, j) + a(i, 2) * b(2, j); });
 }
 
 // y = s - e + n, where e is what lags behind the channel and n is white noise. s has the covariance I.
@@ -76,11 +77,15 @@ auto errors_of(Span<T, 4> x) {
 // How well x = h y foretells a coefficient's z = h s + noise, for the design's first row h.
 struct Foresight {
     Foresight(const Errors& e, const double* h)
-        : whole(h[0] * h[0] + h[1] * h[1] + h[2] * h[2]), lag(e.lag.along(h)), cross(e.cross.along(h)), noise(e.noise.along(h)) {}
+        : whole(h[0] * h[0] + h[1] * h[1] + h[2] * h[2]),
+          lag(e.lag.along(h)),
+          cross(e.cross.along(h)),
+          noise(e.noise.along(h)) {}
 
     // For a coefficient of variance `power`: 1 - a for the best prediction a x, and that one's error.
     std::pair<double, double> shrunk(double power) const {
-        const double left = (power * (lag - cross) + noise + 1e-300) / (power * (whole - 2 * cross + lag) + noise + 1e-300);
+        const double left =
+            (power * (lag - cross) + noise + 1e-300) / (power * (whole - 2 * cross + lag) + noise + 1e-300);
         const double a = 1 - left;
         return {left, power * (left * left * whole + 2 * a * left * cross + a * a * lag) + a * a * noise};
     }
@@ -91,9 +96,10 @@ struct Foresight {
     const double whole, lag, cross, noise;
 };
 
-// Multiplies the state by the common gain. The past cannot tell how the channel moves along the directions x, j x
-// and j x (tile - centre) in which a common change was fitted, so its slopes there give way to those that
+// Multiplies the state by the common gain. The past cannot tell how the channel moves along the directions x,
+// j x and j x (tile - centre) in which a common change was fitted, so its slopes there give way to those that
 // `fresh` finds in z alone. Returns the share of the channel's directions that these are.
-double take_common(In<Lanes, 5> z, Span<Lanes, 5> y, Span<Errors> errors, const Matrix& h, const Matrix& fresh, const Common& common);
+double take_common(In<Lanes, 5> z, Span<Lanes, 5> y, Span<Errors> errors, const Matrix& h,
+                   const Matrix& fresh, const Common& common);
 
 }  // namespace prgsync

@@ -11,22 +11,19 @@
 namespace prgsync {
 namespace {
 
-constexpr double MISTURN = 5;  // A pose errs most between weak directions, by about this factor on average.
-constexpr double RIDGE = 0.1;  // Of a slope's lag. See where it is used.
+constexpr double MISTURN = 3;   // A pose errs most between weak directions, by about this factor on average.
+constexpr double RIDGE = 0.05;  // Of a slope's lag. See where it is used.
 constexpr Size MOST_FATES = 16;
-constexpr int ROUNDS = 3;        // In which the tiles' fates and their frequencies are fitted to each other.
-constexpr double FAINT = 0.03;   // A mode in time with less power than this, over the noise, is left out.
-
-// The mean of exp(2 Re tr(P^H F)) over all unitary P falls short of its peak by this many nats, where F is d x d
-// with the mean singular value s. This is the form of Gross and Witten for large d.
-double pose_cost(double s, double d) { return 2 * s > d ? d * d * (std::log(2 * s / d) / 2 + 0.75) : s * (2 * d - s); }
+constexpr int ROUNDS = 3;       // In which the tiles' fates and their frequencies are fitted to each other.
+constexpr double FAINT = 0.03;  // A mode in time with less power than this, over the noise, is left out.
 
 Matrix inverse(const Matrix& m) {
     const Matrix cofactors = Matrix::of([&](Size i, Size j) {
         const Size a = (j + 1) % 3, b = (j + 2) % 3, c = (i + 1) % 3, d = (i + 2) % 3;
         return m(a, c) * m(b, d) - m(a, d) * m(b, c);
     });
-    return cofactors * (1 / (m(0, 0) * cofactors(0, 0) + m(0, 1) * cofactors(1, 0) + m(0, 2) * cofactors(2, 0)));
+    return cofactors *
+           (1 / (m(0, 0) * cofactors(0, 0) + m(0, 1) * cofactors(1, 0) + m(0, 2) * cofactors(2, 0)));
 }
 
 // The Kalman gain for a state whose error has this covariance.
@@ -43,7 +40,8 @@ Errors observed(const Errors& e, const Matrix& gain, const Matrix& h, double noi
 
 // The errors where these shares of the channel's and of the noise's directions have those of b.
 Errors mixed(const Errors& a, const Errors& b, double slow, double noisy) {
-    return {a.lag + (b.lag - a.lag) * slow, a.cross + (b.cross - a.cross) * slow, a.noise + (b.noise - a.noise) * noisy};
+    return {a.lag + (b.lag - a.lag) * slow, a.cross + (b.cross - a.cross) * slow,
+            a.noise + (b.noise - a.noise) * noisy};
 }
 
 // Rows T with T noise T^T = I and T signal T^T diagonal and falling, by Cholesky and Jacobi.
@@ -68,13 +66,22 @@ Matrix independent_modes(const Matrix& signal, Matrix noise) {
 
 // The log density (tile, fate) of z's first mode, and the poses that take each prediction closest to it.
 struct Verdicts {
-    Verdicts(In<Lanes, 5> z, In<Lanes, 5> y, In<Errors> errors, const Matrix& h, const Levels& levels, const Fates& fates)
-        : s(z), count(fates.changes.len()), scores(zeros<double>(s.tiles, count)), active(zeros<double>(s.tiles)),
-          x(s.blocks, s.size * s.rx, s.layers), lefts(s.tiles, s.size), misses(s.tiles, s.size), coupling(s.blocks, s.layers, s.layers) {
+    Verdicts(In<Lanes, 5> z, In<Lanes, 5> y, In<Errors> errors, const Matrix& h, const Levels& levels,
+             const Fates& fates)
+        : s(z),
+          count(fates.changes.len()),
+          scores(zeros<double>(s.tiles, count)),
+          active(zeros<double>(s.tiles)),
+          x(s.blocks, s.size * s.rx, s.layers),
+          lefts(s.tiles, s.size),
+          misses(s.tiles, s.size),
+          coupling(s.blocks, s.layers, s.layers) {
         Array<Lanes, 2> weighted(s.size * s.rx, s.layers);
         Array<Floats> weights(s.size);
         for (Size n = 0; n < s.blocks; ++n) {
-            combine_modes(y[n].data, ORDERS, [&](Size, Size j) { return float(h(0, j)); }, 1, s.size * s.entries, x[n].data);
+            combine_modes(
+                y[n].data, ORDERS, [&](Size, Size j) { return float(h(0, j)); }, 1, s.size * s.entries,
+                x[n].data);
             for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
                 const Foresight sight(errors[g], h.at[0]);
                 for (Size k = 0; k < s.size; ++k) {
@@ -84,7 +91,8 @@ struct Verdicts {
                 }
             }
             for (Size k = 0, e = 0; k < s.size; ++k) {
-                for (const Size stop = e + s.entries; e < stop; ++e) weighted.data[e] = x[n].data[e] * weights[k];
+                for (const Size stop = e + s.entries; e < stop; ++e)
+                    weighted.data[e] = x[n].data[e] * weights[k];
             }
             multiply(factor(weighted).adjoint(), rows_of(z[n][0]), coupling[n]);
             for (Lanes& entry : coupling[n]) entry = fates.paired ? pair_sum(entry) : entry;
@@ -98,8 +106,8 @@ struct Verdicts {
     }
 
     // |z - a x|^2 = |d|^2 + 2 (1 - a) <d, x> + (1 - a)^2 |x|^2 for d = z - x, which stays exact at any SNR.
-    void score(Size n, In<Lanes, 3> z, std::pair<In<Lanes, 2>, In<Lanes, 2>> both, In<Errors> errors, double power,
-               const Levels& levels, const Fates& fates) {
+    void score(Size n, In<Lanes, 3> z, std::pair<In<Lanes, 2>, In<Lanes, 2>> both, In<Errors> errors,
+               double power, const Levels& levels, const Fates& fates) {
         Array<Floats, 3> sums(2, s.size, 3);
         for (Size turned = 0; turned < 2; ++turned) {
             const Lanes* from = (turned ? both.second : both.first).data;
@@ -125,7 +133,8 @@ struct Verdicts {
                 if (!f || fates.changes[f] != fates.changes[f - 1]) {
                     LogProduct logs;
                     for (Size k = 0; k < s.size; ++k) {
-                        precisions[k] = 1 / (c * c * misses(g, k) + lost * power * levels.gains(k, g) + levels.noise);
+                        precisions[k] =
+                            1 / (c * c * misses(g, k) + lost * power * levels.gains(k, g) + levels.noise);
                         shrinks[k] = lefts(g, k) * c + fates.changes[f], logs.times(precisions[k]);
                     }
                     normaliser = double(s.entries) * logs.value();
@@ -135,7 +144,9 @@ struct Verdicts {
                     const Floats* sum = &sums(fates.turned[f], k, 0);
                     total -= (sum[0][i] + shrinks[k] * (sum[1][i] + shrinks[k] * sum[2][i])) * precisions[k];
                 }
-                if (fates.turned[f]) total -= pose_cost(max(singular[i] / d * c * precisions[0] / sharpest, 0.0), d) / (1 + fates.paired);
+                if (fates.turned[f])
+                    total -= pose_cost(max(singular[i] / d * c * precisions[0] / sharpest, 0.0), d) /
+                             (1 + fates.paired);
             }
         }
     }
@@ -179,8 +190,8 @@ struct Verdicts {
 
 }  // namespace
 
-Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 4> moments, In<double, 2> design,
-                Levels levels, Fates fates, Common common, double nominal) {
+Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 4> moments,
+                In<double, 2> design, Levels levels, Fates fates, Common common, double nominal) {
     const auto z = lanes_of(cells);
     const auto y = lanes_of(state);
     const auto errors = errors_of(moments);
@@ -189,7 +200,8 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     const Size count = s.size * s.entries;
     REQUIRE(s.fits(y, ORDERS) && errors.has_shape(s.tiles) && levels.gains.has_shape(s.size, s.tiles));
     REQUIRE(design.len() == s.modes && fates.turned.has_shape(fates.changes.len()));
-    REQUIRE(fates.counts.shaped_like(fates.changes) && 0 < fates.counts.len() && fates.counts.len() <= MOST_FATES);
+    REQUIRE(fates.counts.shaped_like(fates.changes) && 0 < fates.counts.len() &&
+            fates.counts.len() <= MOST_FATES);
     const Matrix h = Matrix::from(design);
     const Matrix fresh_gain = kalman_gain(Matrix::identity(nominal), h, levels.noise);
     const double absorbed = take_common(z, y, errors, h, fresh_gain, common);
@@ -216,23 +228,28 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
             letters[g] = c < 0.5 ? 'r' : turn > stay ? 't' : 'k', turning[i] = turn > stay;
             Matrix gain = gains[g] = fresh_gain;
             if (c > 1e-3) {
-                e = {e.lag * (c * c) + Matrix::identity(lost), e.cross * (c * c) + Matrix::identity(lost), e.noise * (c * c)};
+                e = {e.lag * (c * c) + Matrix::identity(lost), e.cross * (c * c) + Matrix::identity(lost),
+                     e.noise * (c * c)};
                 if (turn > stay) {
-                    // The pose has absorbed some of the channel's own change, and turns the old slope wrongly by that.
-                    const double wrong = min(MISTURN * pose_share * e.lag(0, 0), 1.0) * levels.power * levels.gains(0, g);
+                    // The pose has absorbed some of the channel's own change, and turns the old slope wrongly
+                    // by that.
+                    const double wrong =
+                        min(MISTURN * pose_share * e.lag(0, 0), 1.0) * levels.power * levels.gains(0, g);
                     const Matrix signal = e.signal();
-                    e.noise = e.noise + Matrix::of([&](Size a, Size b) { return a && b ? signal(a, b) * wrong : 0; });
+                    e.noise = e.noise +
+                              Matrix::of([&](Size a, Size b) { return a && b ? signal(a, b) * wrong : 0; });
                 }
                 Matrix covariance = e.lag * nominal + e.noise;
                 gain = kalman_gain(covariance, h, levels.noise);
                 const double known = 1 / max(verdicts.active[g], 1.0);
                 if (turn > stay) {
-                    // A fitted pose takes up the level's innovation in its own directions. So that all directions of
-                    // a tile move alike, only the level is told by the level's past.
+                    // A fitted pose takes up the level's innovation in its own directions. So that all
+                    // directions of a tile move alike, only the level is told by the level's past.
                     covariance(0, 0) += 1e3 * nominal;
                     const Matrix anew = kalman_gain(covariance, h, levels.noise);
                     gain = Matrix::of([&](Size a, Size b) { return a ? anew(a, b) : gain(a, b); });
-                    e = mixed(observed(e, gain, h, levels.noise), observed(e, anew, h, levels.noise), pose_share, pose_share * known);
+                    e = mixed(observed(e, gain, h, levels.noise), observed(e, anew, h, levels.noise),
+                              pose_share, pose_share * known);
                     gains[g] = gain + (anew - gain) * (pose_share * known);
                 } else {
                     e = mixed(observed(e, gain, h, levels.noise), fresh, absorbed, absorbed * known);
@@ -243,15 +260,18 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
             }
             const Matrix left = (Matrix::identity() - gain * h) * (c > 1e-3 ? c : 0);
             for (Size a = 0; a < ORDERS; ++a) {
-                for (Size b = 0; b < ORDERS; ++b) kept[a][b][i] = float(left(a, b)), taken[a][b][i] = float(gain(a, b));
+                for (Size b = 0; b < ORDERS; ++b)
+                    kept[a][b][i] = float(left(a, b)), taken[a][b][i] = float(gain(a, b));
             }
-            if (levels.gains(0, g) > 0) mean = {mean.lag + e.lag, mean.cross + e.cross, mean.noise + e.noise}, ++present;
+            if (levels.gains(0, g) > 0)
+                mean = {mean.lag + e.lag, mean.cross + e.cross, mean.noise + e.noise}, ++present;
         }
         const Lanes* old = y[n].data;
         if (any(turning > 0)) {
             const auto turns = verdicts.turns[n];
             for (Size e = 0; e < turns.size(); ++e)
-                turns.data[e] = where(turning > 0, turns.data[e], splat(c64{float(e % (s.layers + 1) == 0), 0}));
+                turns.data[e] =
+                    where(turning > 0, turns.data[e], splat(c64{float(e % (s.layers + 1) == 0), 0}));
             multiply(factor(rows_of(y[n])), turns, turned), old = turned.data;
             multiply(factor(poses[n]), turns, posed), std::copy(posed.begin(), posed.end(), poses[n].data);
         }
@@ -268,11 +288,15 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
 
     REQUIRE(present > 0);
     mean = {mean.lag * (1 / present), mean.cross * (1 / present), mean.noise * (1 / present)};
-    // A slope that the state barely holds would be magnified to a mode like any other, and with it all that the
-    // errors leave out. A ridge in proportion to its lag keeps it small. The rest is what double precision resolves.
-    const Matrix signal = mean.signal(), ridge = Matrix::of([&](Size a, Size b) {
-        return a == b ? nominal * (1e-12 + (a ? RIDGE * mean.lag(a, a) : 0)) + 1e-9 * levels.noise : 0;
-    });
+    // A slope that the state barely holds would be magnified to a mode like any other, and with it all that
+    // the errors leave out. A ridge in proportion to its lag keeps it small. The rest is what double
+    // precision resolves.
+    const Matrix signal = mean.signal(),
+                 ridge = Matrix::of([&](Size a, Size b) {
+                     return a == b
+                                ? nominal * (1e-12 + (a ? RIDGE * mean.lag(a, a) : 0)) + 1e-9 * levels.noise
+                                : 0;
+                 });
     const Matrix rows = independent_modes(signal, mean.noise + ridge);
     Size modes = 1;
     while (modes < ORDERS && signal.along(rows.at[modes]) * nominal > FAINT) ++modes;
@@ -283,7 +307,8 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     Matrix synthesis{};
     for (Size j = 0; j < modes; ++j) {
         powers[j] = signal.along(rows.at[j]);
-        for (Size a = 0; a < ORDERS; ++a) forward(j, a) = rows(j, a), back(a, j) = synthesis(a, j) = seen(a, j) / powers[j];
+        for (Size a = 0; a < ORDERS; ++a)
+            forward(j, a) = rows(j, a), back(a, j) = synthesis(a, j) = seen(a, j) / powers[j];
     }
     const Matrix through = synthesis * rows, missed = Matrix::identity() - through, at_pilots = h * synthesis;
     const Matrix across = missed * mean.cross * through.t();
@@ -303,7 +328,8 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     for (Size n = 0; n < s.blocks; ++n) {
         Floats energy{};
         for (Size e = 0; e < s.entries; ++e)
-            energy += abs2(y[n][0].data[e] * float(rows(1, 0)) + y[n][1].data[e] * float(rows(1, 1)) + y[n][2].data[e] * float(rows(1, 2)));
+            energy += abs2(y[n][0].data[e] * float(rows(1, 0)) + y[n][1].data[e] * float(rows(1, 1)) +
+                           y[n][2].data[e] * float(rows(1, 2)));
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
             if (!(levels.gains(0, g) > 0)) continue;
             measured += energy[i] / double(s.entries), floor += errors[g].noise.along(rows.at[1]);
@@ -313,8 +339,15 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     // It tells of the motion as far as it stands above the noise, and as far as it is the slope's.
     const double slope = seen(1, 1) * seen(1, 1) / (signal.along(rows.at[1]) + 1e-12);
     const double clear = min(slope, 1.0) * expected / (expected + max(floor, present) + 1e-300);
-    return {std::move(letters), std::move(counts), std::move(forward), std::move(back), std::move(powers), std::move(lag),
-            std::move(shares), (measured - floor) / (expected + 1e-300), present * double(s.entries) * clear * clear};
+    return {std::move(letters),
+            std::move(counts),
+            std::move(forward),
+            std::move(back),
+            std::move(powers),
+            std::move(lag),
+            std::move(shares),
+            (measured - floor) / (expected + 1e-300),
+            present * double(s.entries) * clear * clear};
 }
 
 }  // namespace prgsync

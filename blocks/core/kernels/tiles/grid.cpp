@@ -14,7 +14,8 @@ void check(const Places& p, Size subcarriers) {
     REQUIRE(all_below(p.kinds, KINDS) && (p.step == RB || p.step == TILE));
     REQUIRE(p.start % RB == 0 && -2 * TILE <= p.start && p.start <= 0 && subcarriers % RB == 0);
     for (Size g = 0; g < p.kinds.len(); ++g) {
-        if (p.scale[g] > 0) REQUIRE(0 <= low(p, g) && high(p, g) <= subcarriers && high(p, g) - low(p, g) <= p.step);
+        if (p.scale[g] > 0)
+            REQUIRE(0 <= low(p, g) && high(p, g) <= subcarriers && high(p, g) - low(p, g) <= p.step);
     }
 }
 
@@ -48,7 +49,8 @@ Size add_energies(In<c64, 3> grid, const Places& p, Span<double> out) {
 
 // exp(j angle k) for the subcarriers k of a tile, and for each tile's first in turn.
 struct Ramp {
-    Ramp(double angle, Size first, Size step) : tile(unit(angle * double(first))), stride(unit(angle * double(step))) {
+    Ramp(double angle, Size first, Size step)
+        : tile(unit(angle * double(first))), stride(unit(angle * double(step))) {
         c128 turn{1, 0};
         const c128 one = unit(angle);
         for (c64& entry : within) entry = cast<float>(turn), turn *= one;
@@ -79,7 +81,8 @@ Array<c64, 5> unpack_cells(CellsIn cells, Size tiles, Size modes) {
     Array<c64, 5> out(tiles, modes, s.size, s.rx, s.layers);
     const auto rows = out.reshape(tiles, modes * s.size * s.rx, s.layers);
     for (Size n = 0; n * LANES < tiles; ++n) {
-        unpack(BatchIn{x[n].data, {1, rows.shape[1], s.layers}}, rows.slice(n * LANES, min(LANES, tiles - n * LANES)));
+        unpack(BatchIn{x[n].data, {1, rows.shape[1], s.layers}},
+               rows.slice(n * LANES, min(LANES, tiles - n * LANES)));
     }
     return out;
 }
@@ -103,7 +106,8 @@ std::tuple<Cells, Array<float, 2>, Array<double>> despread(In<c64, 3> grid, In<c
     REQUIRE(c.symbols.has_shape(sounded) && all_below(c.symbols, symbols) && sequence.len() == sounded);
     REQUIRE(delay.origin >= 0 && delay.origin % RB == 0 && sequence.shape[1] % RB == 0 &&
             subcarriers <= sequence.shape[1] - delay.origin);
-    REQUIRE(c.tones.len() == combs && pilots > 0 && all_below(c.tones.flat(), TILE) && c.targets.len() == combs);
+    REQUIRE(c.tones.len() == combs && pilots > 0 && all_below(c.tones.flat(), TILE) &&
+            c.targets.len() == combs);
     REQUIRE(c.rows.has_shape(KINDS, combs, rows, pilots) && c.size <= TILE && c.layers <= TILE);
     for (Size target : c.targets) REQUIRE(target < c.size * c.layers);
 
@@ -117,7 +121,8 @@ std::tuple<Cells, Array<float, 2>, Array<double>> despread(In<c64, 3> grid, In<c
     ByKind front(c.rows, places.kinds);
     Ramp ramp(-delay.angle, delay.origin + places.start, places.step);
     for (Size n = 0; n < z.len(); ++n) {
-        Size rbs[2][LANES] = {}, counted[LANES];  // A half that is not allocated reads another, and counts as 0.
+        Size rbs[2][LANES] = {},
+             counted[LANES];  // A half that is not allocated reads another, and counts as 0.
         Floats inside[2] = {};
         Lanes turns;
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {

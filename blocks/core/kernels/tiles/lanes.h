@@ -1,7 +1,6 @@
 // The arrays of tiles.h as vectors, for the kernels' own use.
 #pragma once
 
-#include <array>
 #include <cmath>
 
 #include "kernels/simd/batch.h"
@@ -11,8 +10,9 @@ namespace prgsync {
 
 constexpr Size RB = 12, TILE = 2 * RB, KINDS = 3, ORDERS = 3;
 
-inline double tune(int n) { static const auto v = [] { std::array<double, 8> a{}; const char* s = getenv("T"); char* e; for (int i = 0; s && i < 8; ++i) a[i] = strtod(s, &e), s = e; return a; }(); return v[n]; }
-inline bool is_aligned(const float* data) { return reinterpret_cast<std::uintptr_t>(data) % VECTOR_BYTES == 0; }
+inline bool is_aligned(const float* data) {
+    return reinterpret_cast<std::uintptr_t>(data) % VECTOR_BYTES == 0;
+}
 
 // (block, mode, coefficient, rx, layer).
 template <class T>
@@ -69,11 +69,20 @@ Span<T, 2> rows_of(Span<T, N> x) {
 
 // A block's entries of a table over the tiles.
 PRGSYNC_INLINE Floats block_of(In<float> table, Size block) { return load(table.data + block * LANES); }
-PRGSYNC_INLINE void set_block(Span<float> table, Size block, Floats x) { store(table.data + block * LANES, x); }
+PRGSYNC_INLINE void set_block(Span<float> table, Size block, Floats x) {
+    store(table.data + block * LANES, x);
+}
 
 // The sum over each two tiles, in both of their lanes.
 PRGSYNC_INLINE Floats pair_sum(Floats x) { return x + detail::shuffle<detail::Flip<1>>(x, x); }
 PRGSYNC_INLINE Lanes pair_sum(Lanes x) { return {pair_sum(x.re), pair_sum(x.im)}; }
+
+inline bool is_identity(In<c128, 2> matrix) {
+    for (Size e = 0; e < matrix.size(); ++e) {
+        if (matrix.data[e].re != (e % (matrix.len() + 1) == 0) || matrix.data[e].im) return false;
+    }
+    return true;
+}
 
 PRGSYNC_INLINE c128 unit(double angle) { return {std::cos(angle), std::sin(angle)}; }
 
@@ -83,20 +92,18 @@ PRGSYNC_INLINE Floats energy_of(const Lanes* x, Size count) {
     return re + im;
 }
 
-// out[i] = the sum over j of weights(i, j) x[j], where each of x and out has `count` entries. A weight is a
-// real number, or one for each lane.
+// out[i] = the sum over j of weights(i, j) x[j], where each of x and out has `count` entries, and those of x lie
+// `step` apart if not next to each other. A weight is a real number, or one for each lane.
 template <class Weight>
-PRGSYNC_INLINE void combine_modes(const Lanes* x, Size modes, Weight weights, Size rows, Size count, Lanes* out) {
-    for (Size i = 0; i < rows; ++i) {
-        for (Size j = 0; j < modes; ++j) {
-            const Floats weight = weights(i, j) - Floats{};
-            Lanes* to = out + i * count;
-            const Lanes* from = x + j * count;
-            if (j == 0) {
-                for (Size e = 0; e < count; ++e) to[e] = from[e] * weight;
-            } else {
-                for (Size e = 0; e < count; ++e) to[e] += from[e] * weight;
-            }
+PRGSYNC_INLINE void combine_modes(const Lanes* x, Size modes, Weight weights, Size rows, Size count, Lanes* out, Size step = 0) {
+    step = step ? step : count;
+    for (Size i = 0; i < rows; ++i, out += count) {
+        const auto weight = [&](Size j) { return weights(i, j) - Floats{}; };
+        const Floats a = weight(0), b = modes > 1 ? weight(1) : Floats{}, c = modes > 2 ? weight(2) : Floats{};
+        const Lanes *second = x + (modes > 1) * step, *third = x + (modes > 2) * 2 * step;
+        for (Size e = 0; e < count; ++e) out[e] = x[e] * a + second[e] * b + third[e] * c;
+        for (Size j = 3; j < modes; ++j) {
+            for (Size e = 0; e < count; ++e) out[e] += x[j * step + e] * weight(j);
         }
     }
 }
@@ -107,7 +114,14 @@ PRGSYNC_INLINE Floats logarithm(Floats x) {
     constexpr int root_half = 0x3f3504f3;  // The mantissa is taken from sqrt(1/2) to sqrt(2).
     const Bits shifted = (Bits)x - root_half;
     const Floats mantissa = (Floats)((shifted & 0x7fffff) + root_half), u = (mantissa - 1) / (mantissa + 1);
-    return __builtin_convertvector(shifted >> 23, Floats) * 0.69314718f + u * (2 + u * u * (2.f / 3 + u * u * 0.4f));
+    return __builtin_convertvector(shifted >> 23, Floats) * 0.69314718f +
+           u * (2 + u * u * (2.f / 3 + u * u * 0.4f));
+}
+
+// The mean of exp(2 Re tr(P^H F)) over all unitary P falls short of its peak by this many nats, where F is d
+// x d with the mean singular value s. This is the form of Gross and Witten for large d.
+inline double pose_cost(double s, double d) {
+    return 2 * s > d ? d * d * (std::log(2 * s / d) / 2 + 0.75) : s * (2 * d - s);
 }
 
 // The logarithm of a product of many factors, at the cost of few.

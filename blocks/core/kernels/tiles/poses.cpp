@@ -11,7 +11,8 @@ Cells turn_tiles(CellsIn cells, CellsIn rotations, Size count, bool back) {
     const auto out = lanes_of(CellsOut(turned));
     const Batch adjoints = back ? adjoint(poses) : Batch();
     for (Size n = 0; n < s.blocks; ++n)
-        multiply(factor(rows_of(t[n].slice(0, count))), back ? BatchIn(adjoints)[n] : poses[n], rows_of(out[n]));
+        multiply(factor(rows_of(t[n].slice(0, count))), back ? BatchIn(adjoints)[n] : poses[n],
+                 rows_of(out[n]));
     return turned;
 }
 
@@ -20,7 +21,7 @@ Cells step_poses(CellsIn estimates, CellsIn cells, CellsIn rotations, In<float, 
     const Shape s(aligned);
     const auto poses = poses_of(rotations, s);
     const Size entries = s.layers * s.layers;
-    REQUIRE(s.fits(estimate, estimate.shape[1]) && boost.has_shape(s.tiles, s.tiles));
+    REQUIRE(s.fits(estimate, estimate.shape[1]) && (!boost.size() || boost.has_shape(s.tiles, s.tiles)));
     Batch pulls(s.blocks, s.layers, s.layers);
     for (Size n = 0; n < s.blocks; ++n) {
         multiply(factor(rows_of(estimate[n][0])).adjoint(), rows_of(aligned[n][0]), pulls[n]);
@@ -29,19 +30,28 @@ Cells step_poses(CellsIn estimates, CellsIn cells, CellsIn rotations, In<float, 
         for (Size l = 0; l < s.layers; ++l) pulls(n, l, l).re += 1e-3f;
     }
     const Batch steps = polar(pulls, Group::unitary);
-    const auto turns = unpack(sum(adjoint(steps), steps, -1), s.tiles);
-    for (Size n = 0; n < s.blocks; ++n) {
+    const auto turns = boost.size() ? unpack(sum(adjoint(steps), steps, -1), s.tiles) : Array<c64, 3>();
+    for (Size n = 0; n < s.blocks && boost.size(); ++n) {
         for (Size e = 0; e < entries; ++e) {
             Lanes even{}, odd{};
             for (Size g = 0; g < s.tiles; g += 2) {
-                even += turns[g].data[e] * block_of(boost[g], n), odd += turns[g + 1].data[e] * block_of(boost[g + 1], n);
+                even += turns[g].data[e] * block_of(boost[g], n),
+                    odd += turns[g + 1].data[e] * block_of(boost[g + 1], n);
             }
             steps[n].data[e] -= (even + odd) * 0.5f;
         }
     }
     Cells out = s.poses();
-    std::memcpy(out.data, polar(times(steps, poses), Group::unitary).data, out.size() * sizeof(float));
+    std::memcpy(out.data,
+                (boost.size() ? polar(times(steps, poses), Group::unitary) : times(steps, poses)).data,
+                out.size() * sizeof(float));
     return out;
+}
+
+double charge_poses(In<float> pulls, double strength, Size layers) {
+    double nats = 0;
+    for (float pull : pulls) nats += pose_cost(std::sqrt(pull * strength * (pull * strength + double(layers))), double(layers));
+    return nats;
 }
 
 void add_pose_noise(VariancesOut variances, VariancesIn single, In<float> absorbed, Size layers) {
@@ -51,7 +61,8 @@ void add_pose_noise(VariancesOut variances, VariancesIn single, In<float> absorb
     for (Size n = 0; n < variance.len(); ++n) {
         Floats total = splat(1e-30f);
         for (const Floats& each : alone[n][0]) total += each * float(layers);
-        const Floats wanted = block_of(absorbed, n), share = where(wanted < total, wanted / total, splat(1.f));
+        const Floats wanted = block_of(absorbed, n),
+                     share = where(wanted < total, wanted / total, splat(1.f));
         for (Size e = 0; e < alone[n][0].size(); ++e) variance[n].data[e] += share * alone[n].data[e];
     }
 }

@@ -22,7 +22,8 @@ Matrix power_of(Matrix base, Size exponent) {
 
 }  // namespace
 
-std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Motion motion, Size size, Size rx) {
+std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Motion motion, Size size,
+                                                  Size rx) {
     REQUIRE(size > 0 && rx > 0 && size * rx <= store.cells.len() && store.cells.size() > 0);
     Cells state(ceil_div(visit.tags.len(), LANES), ORDERS, size, rx, store.cells.shape[1], 2 * LANES);
     const auto y = lanes_of(CellsOut(state));
@@ -40,9 +41,11 @@ std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Moti
     for (Size n = 0; n < s.blocks; ++n) {
         Floats weights[ORDERS][ORDERS] = {}, known{};
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
-            const Size place = visit.first + g, age = Size(std::uint64_t(visit.time) - std::uint64_t(store.marks(place, 0)));
+            const Size place = visit.first + g,
+                       age = Size(std::uint64_t(visit.time) - std::uint64_t(store.marks(place, 0)));
             errors[g] = Errors::unknown();
-            if (!visit.tags[g] || visit.tags[g] != store.marks(place, 1) || age <= 0 || age > OLDEST) continue;
+            if (!visit.tags[g] || visit.tags[g] != store.marks(place, 1) || age <= 0 || age > OLDEST)
+                continue;
             if (std::exchange(latest, age) != age) {
                 step = power_of(one, age), innovation = Matrix::identity() - step * step.t();
                 from_store = Matrix::of([&](Size a, Size b) { return step(a, b) / motion.scale[b]; });
@@ -50,18 +53,23 @@ std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Moti
             const Errors& old = stored[place];
             errors[g] = {step * old.lag * step.t() + innovation, step * old.cross * step.t() + innovation,
                          from_store * old.noise * from_store.t()};
-            for (Size e = 0; e < ORDERS * ORDERS; ++e) weights[e / ORDERS][e % ORDERS][i] = float(from_store(e / ORDERS, e % ORDERS));
+            for (Size e = 0; e < ORDERS * ORDERS; ++e)
+                weights[e / ORDERS][e % ORDERS][i] = float(from_store(e / ORDERS, e % ORDERS));
             known[i] = 1;
         }
         const float* from = store.cells.data + visit.first + n * LANES;
-        const auto entry = [&](Size e) { return Lanes{load(from + 2 * e * width), load(from + (2 * e + 1) * width)}; };
+        const auto entry = [&](Size e) {
+            return Lanes{load(from + 2 * e * width), load(from + (2 * e + 1) * width)};
+        };
         for (Size e = 0; e < count; ++e) {
             const Lanes a = entry(e) * turn, b = entry(count + e) * turn, c = entry(2 * count + e) * turn;
 #pragma GCC unroll 3
-            for (Size o = 0; o < ORDERS; ++o) y[n][o].data[e] = a * weights[o][0] + b * weights[o][1] + c * weights[o][2];
+            for (Size o = 0; o < ORDERS; ++o)
+                y[n][o].data[e] = a * weights[o][0] + b * weights[o][1] + c * weights[o][2];
         }
         for (Size e = 0; e < s.layers * s.layers; ++e)
-            poses[n].data[e] = where(known > 0, entry(ORDERS * count + e), splat(c64{float(e % (s.layers + 1) == 0), 0}));
+            poses[n].data[e] =
+                where(known > 0, entry(ORDERS * count + e), splat(c64{float(e % (s.layers + 1) == 0), 0}));
     }
     return {std::move(state), std::move(rotations), std::move(moments)};
 }
@@ -79,14 +87,16 @@ void keep(Store store, Visit visit, Motion motion, CellsIn state, CellsIn rotati
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
             if (!visit.tags[g]) continue;
             Errors& kept = errors_of(store.errors)[visit.first + g] = errors[g];
-            kept.noise = Matrix::of([&](Size a, Size b) { return kept.noise(a, b) * motion.scale[a] * motion.scale[b]; });
+            kept.noise = Matrix::of(
+                [&](Size a, Size b) { return kept.noise(a, b) * motion.scale[a] * motion.scale[b]; });
             store.marks(visit.first + g, 0) = visit.time, store.marks(visit.first + g, 1) = visit.tags[g];
             present[i] = 1;
         }
         float* to = store.cells.data + visit.first + n * LANES;
         const auto put = [&](Size e, Lanes x) {
             float *re = to + 2 * e * width, *im = re + width;
-            prgsync::store(re, where(present > 0, x.re, load(re))), prgsync::store(im, where(present > 0, x.im, load(im)));
+            prgsync::store(re, where(present > 0, x.re, load(re))),
+                prgsync::store(im, where(present > 0, x.im, load(im)));
         };
         for (Size o = 0; o < ORDERS; ++o) {
             const c64 back = cast<float>(unit(-visit.phase) * motion.scale[o]);

@@ -1,9 +1,9 @@
 // The kernels of the estimator on tiles of 2 RB. `prgsync.sync.tiles` has the notation.
 //
 // Coefficients lie with a tile in each lane of a vector: `Cells` is (block, mode, coefficient, rx, layer,
-// 2 * LANES), with the real parts before the imaginary ones, and `Variances` is (block, mode, coefficient, rx,
-// LANES). Poses are `Cells` of one mode and coefficient, with layers in place of rx. All three must come from
-// a kernel, which aligns them. Tables with an axis of tiles have an entry for every lane of every block.
+// 2 * LANES), with the real parts before the imaginary ones, and `Variances` is (block, mode, coefficient,
+// rx, LANES). Poses are `Cells` of one mode and coefficient, with layers in place of rx. All three must come
+// from a kernel, which aligns them. Tables with an axis of tiles have an entry for every lane of every block.
 #pragma once
 
 #include <tuple>
@@ -74,6 +74,9 @@ std::tuple<Array<double>, Array<double>, Array<float>> inspect(CellsIn z, In<flo
                                                                In<double> energies, Expected expected,
                                                                double nats);
 
+// The evidence in nats that the later modes of z hold more than their `modes` (mode,) allow at this power.
+double motion_misfit(CellsIn z, In<float, 2> gains, In<double> modes, In<double> noise, double power);
+
 // What is remembered of each tile of the carrier: the state y, whose noise is white.
 struct Store {
     Span<float, 4> cells;    // (3 * coefficient * rx + layer, layer, 2, tile) y, and then the adjoint poses.
@@ -95,7 +98,8 @@ struct Visit {
 };
 
 // The state, poses and errors (tile, 3, 3, 3) of these tiles, carried on to the present slot.
-std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Motion motion, Size size, Size rx);
+std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Motion motion, Size size,
+                                                  Size rx);
 void keep(Store store, Visit visit, Motion motion, CellsIn state, CellsIn poses, In<double, 4> errors);
 
 // The variances that the memory assumes.
@@ -104,9 +108,9 @@ struct Levels {
     double power, noise;
 };
 
-// The logarithm of the gain, the phase and the delay (radians a tile) by which z differs from its prediction in
-// all tiles alike, and the tile about which that delay turns. Below them are their variances, infinite if the
-// tiles do not agree. `freedom` is the number of independent paths.
+// The logarithm of the gain, the phase and the delay (radians a tile) by which z differs from its prediction
+// in all tiles alike, and the tile about which that delay turns. Below them are their variances, infinite if
+// the tiles do not agree. `freedom` is the number of independent paths.
 Array<double, 2> common_change(CellsIn z, CellsIn state, In<double, 4> errors, In<double, 2> design,
                                Levels levels, double freedom);
 
@@ -118,8 +122,8 @@ struct Fates {
     bool paired;         // Whether two tiles form a PRG.
 };
 
-// A gain on the prediction; how far its size, its phase and a delay about the tile `centre` were fitted, each from
-// 0 to 1; and the number of independent paths.
+// A gain on the prediction; how far its size, its phase and a delay about the tile `centre` were fitted, each
+// from 0 to 1; and the number of independent paths.
 struct Common {
     double log_gain, phase, sized, turned, delayed, centre, paths;
 };
@@ -128,16 +132,22 @@ struct Common {
 // Returns each tile's letter and the fates' new counts; then, for the independent modes in time of the new
 // state, `forward`, `back`, `powers`, `lag` and `shares` of `prgsync.sync.tiles.TimeModes`; and the second
 // mode's measured power over that which is expected for a channel of power 1, with its weight.
-using Followed = std::tuple<Array<std::uint8_t>, Array<double>, Array<double, 2>, Array<double, 2>, Array<double>, Array<double, 2>, Array<float, 3>, double, double>;
-Followed follow(CellsIn z, CellsOut state, CellsOut poses, Span<double, 4> errors, In<double, 2> design, Levels levels,
-       Fates fates, Common common, double nominal);
+using Followed = std::tuple<Array<std::uint8_t>, Array<double>, Array<double, 2>, Array<double, 2>,
+                            Array<double>, Array<double, 2>, Array<float, 3>, double, double>;
+Followed follow(CellsIn z, CellsOut state, CellsOut poses, Span<double, 4> errors, In<double, 2> design,
+                Levels levels, Fates fates, Common common, double nominal);
 
 // t = forward y; the first mode's covariance over the antennas without its unit noise, for gains of 1; and
 // that estimate's error. `snr` is about its diagonal.
 std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<double, 2> forward,
                                                          In<float, 2> gains, double snr);
 
-// That covariance, its rising eigenvalues and their `axes` (rx, column), its error, and the paths that it averages.
+// Its eigenvalues and eigenvectors (rx, column), given that error. Where all columns would be given the same power,
+// these are its diagonal and the antennas themselves.
+std::pair<Array<double>, Array<c128, 2>> principal_axes(In<c128, 2> covariance, double doubt);
+
+// That covariance, its eigenvalues and their `axes` (rx, column), its error, and the paths that it
+// averages.
 struct Spatial {
     In<c128, 2> covariance;
     In<double> values;
@@ -145,10 +155,11 @@ struct Spatial {
     double doubt, paths;
 };
 
-// Multiplies the antennas of t by the axes in place. Returns the energy (mode, tile), the variance (mode, column) to
-// assume of a coefficient with gain 1, and the channel's power (column,). The modes have the `powers` of `follow`,
-// and all but the first are those of a channel that is `usual` times as strong.
-std::tuple<Array<float, 2>, Array<double, 2>, Array<double>> mix_antennas(CellsOut t, Spatial spatial, In<double> powers, double usual);
+// Multiplies the antennas of t by the axes in place. Returns the energy (mode, tile), the variance (mode,
+// column) to assume of a coefficient with gain 1, and the channel's power (column,). The modes have the
+// `powers` of `follow`, and all but the first are those of a channel that is `usual` times as strong.
+std::tuple<Array<float, 2>, Array<double, 2>, Array<double>> mix_antennas(CellsOut t, Spatial spatial,
+                                                                          In<double> powers, double usual);
 
 // The statistics of t, whose variance is scales[j, column] shares[0, j, tile] gains[k, tile] for the signal
 // and shares[1, j, tile] for the noise.
@@ -168,6 +179,11 @@ struct Modes {
     In<float> values;      // (mode,) falling.
     In<float, 2> unseen;   // (coefficient, tile) the variance that the modes leave out.
 };
+
+// The members of `Modes` for a window of so many `tiles`, and the mean value that its filter passes at this SNR. The
+// other arguments are what `factor_correlation` takes and gives, and the eigenvalues and columns of eigenvectors of its
+// last result. Modes below `floor` are left out, but for the strongest.
+std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(In<c128, 2> rows, In<double> unseen, In<double> gain, In<double> values, In<c128, 2> turn, Size tiles, double floor, double snr);
 
 // LMMSE on the windows that begin at `starts`, for the first `count` modes in time: U^H of the estimate
 // (window, mode in time, mode, rx * layer), its variance (window, mode in time, rx, mode + 1) whose last
@@ -189,10 +205,14 @@ void mix_estimates(CellsOut a, VariancesOut a_variance, CellsIn b, VariancesIn b
 // The first `count` modes of t, multiplied by the poses or by their adjoints.
 Cells turn_tiles(CellsIn t, CellsIn poses, Size count, bool adjoint);
 
-// Better poses P, from the first mode of `aligned` = t P^H and its filtered `estimate`. Each tile's nearest rotation
-// is a step I + X. The filter follows errors that are smooth along the band, so X understates them, and `boost`
-// (tile, tile) times X is added. Two `paired` tiles share a pose.
+// Better poses P, from the first mode of `aligned` = t P^H and its filtered `estimate`. Each tile's nearest
+// rotation is a step I + X. The filter follows errors that are smooth along the band, so X understates them,
+// and `boost` (tile, tile) times X is added. Two `paired` tiles share a pose.
 Cells step_poses(CellsIn estimate, CellsIn aligned, CellsIn poses, In<float, 2> boost, bool paired);
+
+// The nats by which the mean over all poses of so many layers falls short of the best, where the signal `pulls`
+// each with `strength` times these singular values, and the noise adds its own.
+double charge_poses(In<float> pulls, double strength, Size layers);
 
 // Adds to the first mode's variance as much of `alone`'s as sums to `absorbed` (tile,), and at most all.
 void add_pose_noise(VariancesOut variance, VariancesIn alone, In<float> absorbed, Size layers);
@@ -204,8 +224,8 @@ struct Synthesis {
     In<double, 2> design;  // (mode of z, state), with orthogonal rows.
     In<double, 2> usage;   // (state, state) the mean of b b^H over the allocated symbols' rows b.
     double unseen;         // The power that no state holds.
-    In<float, 2> spread;   // (coefficient + 2, tile) the energy of a coefficient on the tile's cells, that of a
-                           // channel of power 1 which none holds, and the number of cells.
+    In<float, 2> spread;   // (coefficient + 2, tile) the energy of a coefficient on the tile's cells, that of
+                          // a channel of power 1 which none holds, and the number of cells.
 };
 
 // The antennas: their columns' `axes` and `powers`, how much stronger the channel usually is, and the noise.
@@ -216,9 +236,9 @@ struct Columns {
     In<double> whiten;
 };
 
-// Blends an estimate of t with LMMSE in each tile of z, by Stein's estimate of their errors. Returns the state
-// (block, state, ...) in the grid's units; each antenna's error; the errors that noise causes (coefficient,
-// tile), summed over a tile's cells; and the figures that `prgsync.sync.combine.Blend` names.
+// Blends an estimate of t with LMMSE in each tile of z, by Stein's estimate of their errors. Returns the
+// state (block, state, ...) in the grid's units; each antenna's error; the errors that noise causes
+// (coefficient, tile), summed over a tile's cells; and the figures that `prgsync.sync.combine.Blend` names.
 std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(
     CellsIn estimate, VariancesIn variance, CellsIn z, In<float, 3> shares, In<float, 2> gains,
     Synthesis synthesis, Columns columns);

@@ -14,15 +14,18 @@ from numpy.typing import NDArray
 
 from prgsync.blas import eigh
 from prgsync.nr import dmrs
-from prgsync.nr.pdsch import Pdsch
 from prgsync.sync.model.time_model import Motion
-from prgsync.sync.tiles import HALVES, WIDTH, Basis, Scene
+from prgsync.sync.tiles import HALVES, WIDTH, Basis, Scene, basic
 
-_NEGLIGIBLE = 0.02  # A coefficient with less power than this, over the noise, is left out.
+_NEGLIGIBLE = 0.1  # A coefficient with less power than this, over the noise, is left out.
 _FEWEST, _MOST = 2, 8  # Coefficients. The second shows when a new precoder brings paths that the scene lacks.
-_AVERAGED = 4.0  # Later filters average about so many DM-RS symbols, so ports are parted for that much more SNR.
-_QUIET = 0.2  # A direction in which the channel has less than this share of the noise's power shows the noise.
-_MOST_QUIET = 4
+_AVERAGED = (
+    4.0  # Later filters average about so many DM-RS symbols, so ports are parted for that much more SNR.
+)
+_QUIET = (
+    0.2  # A direction in which the channel has less than this share of the noise's power shows the noise.
+)
+_MOST_QUIET = 3
 
 
 class Combs(NamedTuple):
@@ -74,24 +77,25 @@ class DmrsPorts:
             return np.tile(np.eye(len(symbols)), (len(self.signs), 1, 1))
         times, count = np.array(symbols) / 7 - 1, len(symbols) // 2
         smooth, flips = np.vander(times, count), (-1.0) ** np.arange(len(symbols))
-        rows = np.vander(times.reshape(-1, 2).mean(axis=1), count) @ np.linalg.inv(np.hstack([smooth, flips[:, None] * smooth]))[:count]
+        rows = (
+            np.vander(times.reshape(-1, 2).mean(axis=1), count)
+            @ np.linalg.inv(np.hstack([smooth, flips[:, None] * smooth]))[:count]
+        )
         return np.array([2**0.5 * rows * (flips if sign < 0 else 1) for sign in self.signs])
 
 
-def ports_of(pdsch: Pdsch) -> DmrsPorts:
-    """Those of an allocation."""
-    return _ports(pdsch.dmrs_type, pdsch.layer_ports, pdsch.dmrs_amplitude)
-
-
 @lru_cache(maxsize=256)
-def _ports(dmrs_type: int, ports: tuple[int, ...], amplitude: float) -> DmrsPorts:
+def ports_of(dmrs_type: int, ports: tuple[int, ...], amplitude: float) -> DmrsPorts:
+    """These DM-RS ports, sent with this amplitude."""
     in_rb, groups = dmrs.group_subcarriers(dmrs_type), dmrs_type + 1
     combs = sorted({port // 2 for port in ports})
     paired, tones = combs[-1] >= groups, np.hstack([in_rb, in_rb + WIDTH // 2])[np.array(combs) % groups]
     layers = tuple(tuple(n for n, port in enumerate(ports) if port // 2 == comb) for comb in combs)
     cover = (-1.0) ** np.outer(ports, np.arange(tones.shape[1]))
     signs = np.where(np.array(combs) < groups, 1, -1)
-    return DmrsPorts(dmrs_type, paired, amplitude * (1 + paired) ** 0.5, layers, tones.astype(np.int64), signs, cover)
+    return DmrsPorts(
+        dmrs_type, paired, amplitude * (1 + paired) ** 0.5, layers, tones.astype(np.int64), signs, cover
+    )
 
 
 def combs_of(scene: Scene, ports: DmrsPorts, motion: Motion) -> Combs:
@@ -99,9 +103,19 @@ def combs_of(scene: Scene, ports: DmrsPorts, motion: Motion) -> Combs:
     basis, rows, targets = scene.plan(_front, ports)
     symbols = sum(motion.timing.positions, ())
     observe = (motion.observe @ ports.positions(symbols)).astype(np.complex64)
-    return Combs(np.array(symbols), observe, ports.tones, rows, targets, scene.whiten, basis.gains.shape[1], len(ports.cover))
+    return Combs(
+        np.array(symbols),
+        observe,
+        ports.tones,
+        rows,
+        targets,
+        scene.whiten,
+        basis.gains.shape[1],
+        len(ports.cover),
+    )
 
 
+@basic
 def _front(scene: Scene, ports: DmrsPorts) -> tuple[Basis, NDArray[np.complex64], NDArray[np.int64]]:
     """The basis, and the `rows` and `targets` of `Combs`."""
     covariance = scene.freq.among(np.arange(WIDTH)).astype(complex)
@@ -109,7 +123,10 @@ def _front(scene: Scene, ports: DmrsPorts) -> tuple[Basis, NDArray[np.complex64]
     size, quiet = max(len(kind.gains) for kind in kinds), max(kind.quiet.shape[1] for kind in kinds)
     layers, height = len(ports.cover), size * max(map(len, ports.layers)) + quiet
     analysis, synthesis = np.zeros((3, size, WIDTH), complex), np.zeros((3, WIDTH, size), np.complex64)
-    gains, rows = np.zeros((3, size)), np.zeros((3, len(ports.tones), height, ports.tones.shape[1]), np.complex64)
+    gains, rows = (
+        np.zeros((3, size)),
+        np.zeros((3, len(ports.tones), height, ports.tones.shape[1]), np.complex64),
+    )
     targets = np.full(rows.shape[1:3], -1)
     for n, kind in enumerate(kinds):
         used = slice(len(kind.gains))
@@ -119,7 +136,10 @@ def _front(scene: Scene, ports: DmrsPorts) -> tuple[Basis, NDArray[np.complex64]
             for place, layer in enumerate(own):
                 rows[n, comb, place * size :][used] = kind.rows[layer]
                 targets[comb, place * size :][:size] = np.arange(size) * layers + layer
-    truncated, figures = np.array([kind.truncated for kind in kinds]), np.array([kind.figures for kind in kinds])
+    truncated, figures = (
+        np.array([kind.truncated for kind in kinds]),
+        np.array([kind.figures for kind in kinds]),
+    )
     return Basis(analysis, synthesis, gains, truncated, figures), rows, targets
 
 
@@ -133,11 +153,15 @@ class _Kind:
         analysis, synthesis, gains, truncated: see `Basis`.
     """
 
-    def __init__(self, covariance: NDArray[Any], held: NDArray[np.bool_], ports: DmrsPorts, snr: float) -> None:
+    def __init__(
+        self, covariance: NDArray[Any], held: NDArray[np.bool_], ports: DmrsPorts, snr: float
+    ) -> None:
         design, (layers, pilots) = _AVERAGED * snr, ports.cover.shape
         values, vectors = eigh(covariance)
         root = (vectors * np.sqrt(values.clip(0)))[:, -_MOST - 2 :]
-        comb_of = np.array([next(n for n, own in enumerate(ports.layers) if layer in own) for layer in range(layers)])
+        comb_of = np.array(
+            [next(n for n, own in enumerate(ports.layers) if layer in own) for layer in range(layers)]
+        )
         sent = ports.amplitude * ports.cover[:, :, None] * np.eye(WIDTH)[ports.tones[comb_of]] * held
         maps = sent @ root
         own = maps @ maps.conj().swapaxes(1, 2)
@@ -154,7 +178,9 @@ class _Kind:
         noise = rows @ (np.eye(pilots) + design * (signal[comb_of] - own)) @ rows.conj().swapaxes(1, 2)
         noise = np.mean(noise + design * apart @ apart.conj().swapaxes(1, 2), axis=0)
         whiten = np.linalg.inv(np.linalg.cholesky(noise + 1e-9 * np.eye(size)))
-        gains, turn = (part[..., ::-1] for part in eigh(whiten @ analysis @ covariance @ (whiten @ analysis).conj().T))
+        gains, turn = (
+            part[..., ::-1] for part in eigh(whiten @ analysis @ covariance @ (whiten @ analysis).conj().T)
+        )
         self.gains, whiten = gains.clip(1e-12 * gains[0] + 1e-30), turn.conj().T @ whiten
         self.rows, self.analysis = whiten @ rows, whiten @ analysis
         self.synthesis = covariance @ self.analysis.conj().T / self.gains

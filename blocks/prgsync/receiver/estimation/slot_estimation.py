@@ -81,8 +81,8 @@ def estimate_slot(
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and estimate.report.get("disturbed_prgs")):
         prgs = (np.arange(0, pdsch.subcarriers, RB_SUBCARRIERS) + slot.prgs.offset) // problem.tile_width
-        slot.note_interference(np.isin(prgs, problem.disturbed_prgs), prgs, problem.worst_snr, estimate.report)
+        slot.note_interference(
+            np.isin(prgs, problem.disturbed_prgs), prgs, problem.worst_snr, estimate.report
+        )
     restore(estimate, slot, pdsch, stride)
     return estimate
-
-

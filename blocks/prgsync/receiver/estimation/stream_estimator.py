@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from prgsync.nr.pdsch import Pdsch
-from prgsync.receiver.estimation.auto_slots import AutoSlots, Slot
+from prgsync.receiver.estimation.auto_slots import AutoSlots, Received
 from prgsync.receiver.estimation.previous_slot import TWO_ROW_METHODS, PreviousSlot
 from prgsync.receiver.estimation.slot_estimation import estimate_slot
 from prgsync.receiver.faults.slot_repair import Repair
@@ -59,7 +59,9 @@ class StreamEstimator:
         """
         self._advance(pdsch, seq, number)
         if how.method == "auto" and how.prior is None and how.group in (None, "U"):
-            slot = Slot(grid, pdsch, how.noise_var, how.stride, how.check, how.options, how.track, user, self._time)
+            slot = Received(
+                grid, pdsch, how.noise_var, how.stride, how.check, how.track, how.options, user, self._time
+            )
             return self._auto.estimate(slot)
         make: Callable[..., Problem] = self._slot_problem
         if how.previous_slot and how.method in TWO_ROW_METHODS:

@@ -24,7 +24,7 @@ from prgsync.sync.prior import Prior
 from prgsync.sync.problem import NO_SIGNAL, Problem
 from prgsync.sync.result import Estimate
 
-_MORE_NOISE = 1.4  # A stated noise variance may be this much too low before `error_var` is 1.5 dB off.
+MORE_NOISE = 1.4  # A stated noise variance may be this much too low before `error_var` is 1.5 dB off.
 _RESOLVED = 1e-5  # Noise below this share of the signal cannot be told from the channel's fine detail,
 _RESOLVED_IN_RB = 1e-2  # nor below this share over the square of the RBs.
 _HARMLESS_SNR = 3e4  # Interference this far down is like the rounding of 16-bit samples.
@@ -110,7 +110,9 @@ class Repair:
         return error if self.gains is None else error * abs(self.gains[cells[0], None]) ** 2
 
 
-def repair(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Prior | None, suspect: bool = False) -> Repair:
+def repair(
+    grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Prior | None, suspect: bool = False
+) -> Repair:
     """Check a slot (14, subcarrier, rx) and mend what can be mended. A `suspect` one's data are always read."""
     slot, blocks = Repair.none(grid, pdsch, noise_var), levelled_blocks(grid, list(pdsch.dmrs_symbols))
     survey = Survey(blocks, pdsch)
@@ -236,7 +238,7 @@ def noise_floor(stated: float, power: float, n_rb: int) -> float:
 
 def noise_limits(count: float, in_rb: float) -> tuple[float, float]:
     """How far above that floor the noise may read: from `count` samples, and from those of one RB."""
-    return _MORE_NOISE * chance_ratio(count, 1e6), _MORE_NOISE * chance_ratio(in_rb, 1e6, 1e-6)
+    return MORE_NOISE * chance_ratio(count, 1e6), MORE_NOISE * chance_ratio(in_rb, 1e6, 1e-6)
 
 
 def _check_noise(slot: Repair, survey: Survey, stated: float, prior: Prior | None) -> None:

@@ -1,6 +1,6 @@
 """What may tie a slot's tiles together. Each hypothesis gives a score and an estimate; `combine` weighs them."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from prgsync.sync.hypotheses.poses import Poses
 from prgsync.sync.hypotheses.subbands import Subbands
@@ -14,8 +14,18 @@ class Hypothesis(Protocol):
         """Its score and estimate, or None where it does not apply."""
 
 
-LADDERS: list[tuple[Hypothesis, ...]] = [
-    (Subbands(4), Subbands(8), Subbands(16), Subbands(32), Subbands(None)),
-    (Poses(1.0), Poses(0.998), Poses(0.985), Poses(0.9)),
+class Ladder(NamedTuple):
+    """Related hypotheses. A search climbs the `rungs` for as long as the score rises.
+
+    The one at the place `modest` claims least, and so shows whether there is anything to climb for.
+    """
+
+    rungs: tuple[Hypothesis, ...]
+    modest: int
+
+
+LADDERS = [
+    Ladder((Subbands(4), Subbands(8), Subbands(16), Subbands(32), Subbands(None)), 0),
+    Ladder((Poses(1.0), Poses(0.997), Poses(0.96), Poses(0.7)), -1),
 ]
-"""The hypotheses beside that of each PRG alone. A search climbs each ladder for as long as the score rises."""
+"""The hypotheses beside that of each PRG alone."""

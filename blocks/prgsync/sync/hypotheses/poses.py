@@ -5,62 +5,59 @@ from PRG to PRG, and the correlation of PRGs n apart is multiplied by rho^n. The
 the aligned Y. Each is charged its share of the group's volume, and the noise that it absorbs counts as error.
 """
 
-import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from prgsync.core import kernels
-from prgsync.sync.model.tile_windows import Cover, Filtered, Window, cover
-from prgsync.sync.tiles import Forecast, Lanes, Posterior, Scene, Tiles
+from prgsync.sync.model.tile_windows import Cover, Filtered, Span, covariance_of, cover, cover_of, window_of
+from prgsync.sync.tiles import Forecast, Lanes, Posterior, Scene, Tiles, lasting
 
-ROUNDS, POST, POST2, MU = 1, 0, 0, 0.1
 _MOST_STEPS = 30
-_TOLERANCE = 1e-2  # Of the error, which is 0.04 dB: the solver stops when a step promises less.
+_TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB: the solver stops when a step promises less.
 _WEAK_MODE = 0.02  # A mode in time below this share of the strongest says next to nothing about the poses.
-_POSE_PRIOR = 0.5  # Curvature added to each pose, which bounds its step where the data is silent.
+_POSE_PRIOR = 0.125  # Curvature added to each pose, which bounds its step where the data is silent.
+_MOST_BOOST = 5.0  # The factor by which a step may grow for an error that is smooth along the band.
+_NO_BOOST = np.zeros((0, 0), np.float32)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Poses:
     """Poses on a channel whose neighbouring PRGs have the correlation `rho` beyond that of its paths."""
 
     rho: float
 
     def forecast(self, tiles: Tiles) -> Forecast | None:
-        """The log density of the aligned tiles, less the poses' charges."""
+        """The log density of the aligned tiles, less the poses' charge."""
         mask, scene, t = tiles.band.mask, tiles.scene, tiles.t
         if not 0 < mask.prg < len(mask.kinds):
             return None
-        windows = cover(tiles, scene.paths if self.rho == 1 else scene.freq, rho=self.rho)
+        windows, modes, paired = cover(tiles, self.rho == 1, rho=self.rho), t.shape[1], mask.prg == 2
         strength = sum(tiles.variances.scales[0].tolist()) / (2 * scene.snr)
-        charge, absorbed, boost = scene.plan(_costs, windows, t.shape[4], len(tiles.scores), round(2 * math.log2(strength)))
-        poses, steps, cost = tiles.poses, ROUNDS, 0.0
-        if poses is not None and tiles.posed_by is self:
-            for _ in range(ROUNDS):
-                aligned = kernels.turn_tiles(t, poses, 1, True)
-                smooth = Filtered(tiles, windows, aligned, 1).estimate(False)[0]
-                poses = kernels.step_poses(smooth, aligned, poses, boost, mask.prg == 2)
+        whole = tiles.ports, mask, windows.longest.span.sharp, self.rho
+        pulls, absorbed, boost = scene.plan(_band_plan, whole, len(tiles.scores))
+        poses, steps, cost = tiles.poses, 1, 0.0
+        if poses is not None and tiles.posed_by is self:  # The last slot's are off by little more than noise.
+            aligned = kernels.turn_tiles(t, poses, 1, True)
+            smooth = Filtered(tiles, windows, aligned, 1).estimate(False)[0]
+            poses = kernels.step_poses(smooth, aligned, poses, boost, paired)
         else:
             poses, steps, cost = _solve(tiles, windows, strength)
-        aligned = kernels.turn_tiles(t, poses, t.shape[1], True)
-        filtered = Filtered(tiles, windows, aligned, t.shape[1])
-        score = sum(filtered.scores.tolist()) - charge
+        aligned = kernels.turn_tiles(t, poses, modes, True)
+        filtered = Filtered(tiles, windows, aligned, modes)
 
         def posterior() -> Posterior:
-            mean, variance = filtered.estimate()
-            kernels.add_pose_noise(variance, tiles.alone.variance, absorbed * tiles.variances.shares[3, 0], t.shape[4])
-            report = {"rho": self.rho, "window": -(-len(windows.longest.vectors) // mask.prg), "wideband": False}
-            report |= {"iterations": steps, "converged": steps < _MOST_STEPS, "cost": cost, "soft": False}
-            last = kernels.step_poses(mean, aligned, poses, boost * POST2, mask.prg == 2) if POST else poses
-            mean = kernels.turn_tiles(mean, last if POST == 1 else poses, t.shape[1], False)
-            spans = windows.spans if self.rho > 0.95 else ()
-            return Posterior(mean, variance, report, windows.longest.strength, spans, last)
+            (mean, variance), layers = filtered.estimate(), t.shape[4]
+            kernels.add_pose_noise(variance, tiles.alone.variance, absorbed * tiles.variances.shares[3, 0] * layers**2, layers)
+            last = kernels.step_poses(mean, aligned, poses, _NO_BOOST, paired)
+            solver = {"iterations": steps, "converged": steps < _MOST_STEPS, "cost": cost, "soft": False}
+            report = windows.report | solver | {"wideband": False}
+            mean = kernels.turn_tiles(mean, last, modes, False)
+            return Posterior(mean, variance, report, windows.longest.strength, windows.stretches, last, windows.seams)
 
-        return Forecast(score, posterior)
+        return Forecast(sum(filtered.scores.tolist()) - kernels.charge_poses(pulls, strength, t.shape[4]), posterior)
 
 
 def _solve(tiles: Tiles, windows: Cover, strength: float) -> tuple[Lanes, int, float]:
@@ -71,75 +68,73 @@ def _solve(tiles: Tiles, windows: Cover, strength: float) -> tuple[Lanes, int, f
     z = kernels.unpack_cells(t, count, modes).swapaxes(1, 2).reshape(count // prg, -1, modes * rx, layers)
     rotations, steps, cost = np.tile(np.eye(layers, dtype=np.complex64), (len(z), 1, 1)), 0, 0.0
     for window, starts in windows.groups:
-        plan = tiles.scene.plan(_plan, window)
+        plan = tiles.scene.plan(_window_plan, window.span)
         hessian, size = (plan.order, plan.band * np.float32(strength**0.5)), len(plan.order)
         error = layers * (rx * plan.freedom + layers / 2 * size)
         stop = _MOST_STEPS, _TOLERANCE * min(layers / 4, 1) ** 2, error, float(size * z[0].size)
         for own in (slice(start // prg, start // prg + size) for start in starts.tolist()):
             first = kernels.track_poses(z[own, :, :rx], plan.filter[0], plan.kalman, "U")
-            rotations[own], taken, left = kernels.solve_poses(z[own], scales[:modes].ravel(), plan.filter, first, hessian, "U", stop)
+            rotations[own], taken, left = kernels.solve_poses(
+                z[own], scales[:modes].ravel(), plan.filter, first, hessian, "U", stop
+            )
             steps, cost = max(steps, taken), cost + left
-    return kernels.pack_cells(rotations.conj().swapaxes(1, 2).repeat(prg, axis=0)[:, None, None]), steps, cost
+    poses = rotations.conj().swapaxes(1, 2).repeat(prg, axis=0)
+    return kernels.pack_cells(poses[:, None, None]), steps, cost
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    """The pose solver's view of a window, for one column and two DM-RS symbols at the scene's SNR. Its members are PRGs.
+class _WindowPlan(NamedTuple):
+    """The pose solver's view of a window of PRGs, for one column and two DM-RS symbols at the scene's SNR.
 
     Attributes:
         filter, kalman: as the core's `alignment.h` has them.
         order, band: the Cholesky factor of the poses' expected Hessian.
-        absorbed: (tile,) the noise that each tile's pose takes up, for one layer.
         freedom: the filter's.
+        absorbed: (tile,) the noise that a tile's pose takes up, for one layer.
+        boost: (tile, tile) as the core's `step_poses` takes it.
     """
 
     filter: tuple[Any, ...]
     kalman: tuple[Any, ...]
     order: NDArray[np.int64]
     band: NDArray[np.float32]
-    absorbed: NDArray[np.float64]
     freedom: float
+    absorbed: NDArray[np.float64]
     boost: NDArray[np.float64]
 
 
-def _plan(scene: Scene, window: Window) -> _Plan:
-    (blocks, which, gain), snr, prg = window.covariance, 2 * scene.snr, window.prg
-    values, vectors = window.modes.values.astype(float), window.vectors.reshape(1, len(gain), -1)
-    laplacians = kernels.pose_laplacians(blocks, which[None], gain[None], values[None], vectors, np.array([snr]))
-    count = -(-len(which) // prg)
-    if prg > 1:
-        member = np.eye(count).repeat(prg, axis=0)[: len(which)]
-        laplacians = member.T @ laplacians @ member
-        vectors = np.pad(vectors, ((0, 0), (0, (count * prg - len(which)) * blocks.shape[1]), (0, 0)))
+def _window_plan(scene: Scene, span: Span) -> _WindowPlan:
+    (blocks, which, gain), snr, prg = covariance_of(scene, span), 2 * scene.snr, span.mask.prg
+    padded, values, _ = scene.plan(window_of, span).modes
+    count, values = -(-len(which) // prg), values.astype(float)
+    parts = padded[..., kernels.LANES : kernels.LANES + count * prg].astype(float)
+    vectors = (parts[:, :, 0] + 1j * parts[:, :, 1]).T.reshape(1, -1, len(values))
+    held = vectors[:, : len(gain)]
+    laplacians = kernels.pose_laplacians(blocks, which[None], gain[None], values[None], held, np.array([snr]))
+    member = np.eye(count).repeat(prg, axis=0)
+    laplacians = member[: len(which)].T @ laplacians @ member[: len(which)] if prg > 1 else laplacians
     order, kind, ridge = np.arange(count), np.zeros(1, np.int64), 1e-6 * laplacians[0, 0, 0, 0]
-    band = kernels.factor_band(laplacians[0], order[None], kind, count, _POSE_PRIOR / 4 + ridge)
+    band = kernels.factor_band(laplacians[0], order[None], kind, count, _POSE_PRIOR + ridge)
     absorbed = kernels.pose_freedom(laplacians, 1e-3 + ridge / 1e3)[0].repeat(prg) / (2 * prg)
     kalman = kernels.plan_kalman((vectors * np.sqrt(snr * values)).reshape(1, count, -1, len(values)))
+    # A nearest rotation sees the Hessian over the PRG's energy. All poses can turn together, which is no error.
+    least = 1 / (_MOST_BOOST - 1)
+    seen = laplacians[0, 0] / (snr * values.sum() / count + 1) + least * np.eye(count) + 1 / count
+    boost = member @ ((1 + least) * np.linalg.inv(seen) - np.eye(count)) @ member.T / prg
     single, layout = vectors.astype(np.complex64), (order[None], kind, np.ones((1, count), np.float32))
-    energies = np.sum(abs(vectors.reshape(count, -1, len(values))) ** 2 * (snr * values), axis=(1, 2)) + 1
-    # All poses of a window can turn together, which is no error.
-    boost = np.linalg.inv(laplacians[0, 0] / energies.mean() + MU * np.eye(count) + 1 / count) * (1 + MU) - np.eye(count)
-    boost = np.kron(boost, np.full((prg, prg), 1 / prg))
     freedom = float(np.sum(snr * values / (snr * values + 1)))
-    return _Plan((layout, values[None], single, single), kalman, order, band, absorbed, freedom, boost)
+    return _WindowPlan((layout, values[None], single, single), kalman, order, band, freedom, absorbed, boost)
 
 
-def _costs(scene: Scene, windows: Cover, layers: int, count: int, level: int) -> tuple[Any, ...]:
-    """The poses' charge in nats, and the noise (count,) that they absorb, at 2^(level / 2) times the planned SNR.
+@lasting
+def _band_plan(scene: Scene, whole: tuple[Any, ...], count: int) -> tuple[NDArray[Any], ...]:
+    """The pull on each pose given those before it, and `absorbed` and `boost` for all `count` tiles of a span.
 
-    The charge is how far the mean over all poses falls short of the best. For a d x d pose whose pull has the
-    singular values s, that is about d^2 (log(2 s / d) / 2 + 3 / 4), or s (2 d - s) below s = d / 2. The Hessian's
-    pivots are the signal's pulls, given the poses before, and the noise adds its own. A window's last pose is free.
+    The pulls are the Hessian's pivots. A window's last pose is free.
     """
-    charge, absorbed = 0.0, np.zeros(count, np.float32)
-    boost = np.zeros((count, count), np.float32)
-    for window, starts in windows.groups:
-        plan = scene.plan(_plan, window)
-        pulls = plan.band[:-1, 0].astype(float) ** 2 * 2 ** (level / 2)
-        pulls = np.sqrt(pulls * (pulls + layers))
-        strong = layers**2 * (np.log(2 * pulls / layers) / 2 + 0.75)
-        charge += len(starts) * float(np.where(2 * pulls > layers, strong, pulls * (2 * layers - pulls)).sum())
-        absorbed[starts[:, None] + np.arange(len(plan.absorbed))] = plan.absorbed * layers**2
-        for start in starts.tolist():
-            boost[start:, start:][: len(plan.boost), : len(plan.boost)] = plan.boost
-    return charge, absorbed, boost
+    pulls, absorbed, boost = [], np.zeros(count, np.float32), np.zeros((count, count), np.float32)
+    for window, starts in scene.plan(cover_of, whole, 0, 0).groups:
+        plan = scene.plan(_window_plan, window.span)
+        for own in (slice(start, start + len(plan.absorbed)) for start in starts.tolist()):
+            pulls.append(plan.band[:-1, 0] ** 2)
+            absorbed[own], boost[own, own] = plan.absorbed, plan.boost
+    return np.concatenate(pulls), absorbed, boost

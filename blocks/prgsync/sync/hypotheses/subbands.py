@@ -17,7 +17,7 @@ _BROKEN = 0.05  # The chance that a subband holds several precoders after all.
 _SURE = 5.0  # The score in nats from which that chance no longer matters.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Subbands:
     """Subbands of `n_rb` RB, or None for the whole band."""
 
@@ -28,7 +28,7 @@ class Subbands:
         mask, size = tiles.band.mask, 12 * (self.n_rb or 0) // tiles.band.mask.step
         if (size and not mask.prg) or (size or math.inf) > tiles.shared.get(Subbands, math.inf):
             return None
-        windows = cover(tiles, tiles.scene.paths, size)
+        windows = cover(tiles, True, size)
         if windows not in tiles.shared:
             tiles.shared[windows] = _forecast(tiles, windows)
             if size and tiles.shared[windows].score < len(windows.spans) * math.log(_BROKEN) / 2 < -2 * _SURE:
@@ -46,17 +46,15 @@ def _forecast(tiles: Tiles, windows: Cover) -> Forecast:
         score, broken = float(either.sum()), np.exp(math.log(_BROKEN) - either, dtype=np.float32)
 
     def posterior() -> Posterior:
-        (mean, variance), spans = filtered.estimate(), windows.spans
+        (mean, variance), spans = filtered.estimate(), windows.stretches
         if broken is not None:
             alone, weights = tiles.alone, windows.by_tile(broken, len(tiles.scores))
             kernels.mix_estimates(mean, variance, alone.mean, alone.variance, weights)
-            spans = tuple(span for span, chance in zip(spans, broken.tolist(), strict=True) if chance < 0.5)
-        return Posterior(mean, variance, tiles.scene.plan(_report, windows), windows.longest.strength, spans)
+            spans = tuple(
+                span for span, chance in zip(windows.spans, broken.tolist(), strict=True) if chance < 0.5
+            )
+        return Posterior(mean, variance, windows.report, windows.longest.strength, spans)
 
     return Forecast(score, posterior)
 
 
-def _report(_: object, windows: Cover) -> dict[str, object]:
-    prg = windows.longest.prg
-    report = {"rho": 1.0, "window": -(-len(windows.longest.vectors) // prg), "wideband": windows.whole}
-    return report if windows.whole else report | {"runs": sorted(first // prg for first, _ in windows.spans)}

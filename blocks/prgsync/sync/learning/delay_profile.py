@@ -120,11 +120,11 @@ def _strong_parts(cells: NDArray[Any], across: Covariance, span: int) -> NDArray
 
 
 def path_powers(
-    snapshots: NDArray[np.complex64], oversampling: int, rounds: int
+    snapshots: NDArray[np.complex64], oversampling: int, rounds: int, caution: float = _CAUTION
 ) -> NDArray[np.float64] | None:
     """The power at each frequency of an oversampled DFT, from rows (snapshot, n) with unit white noise.
 
-    None if too many frequencies hold power to be worth telling apart.
+    The fit overstates the noise by `caution`. None if too many frequencies hold power to be worth telling apart.
     """
     count, n = snapshots.shape
     centring, products = _grid(n, oversampling)
@@ -137,8 +137,8 @@ def path_powers(
     paths = np.flatnonzero(level > _noise_level(count))
     if len(paths) > _MAX_PATHS:
         return None
-    powers = (level[paths] - 1) / (oversampling * _CAUTION)
-    matched = np.ascontiguousarray(spectrum.T[paths] * (centring[paths, None] / (n * _CAUTION) ** 0.5))
+    powers = (level[paths] - 1) / (oversampling * caution)
+    matched = np.ascontiguousarray(spectrum.T[paths] * (centring[paths, None] / (n * caution) ** 0.5))
     return kernels.learn_paths(products, paths, powers, matched, rounds, _FAINT_PATH / count**0.5)
 
 

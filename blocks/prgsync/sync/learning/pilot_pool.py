@@ -39,13 +39,17 @@ class PilotPool:
         for sums in self._sums.values():
             sums.total, sums.count, sums.snr = sums.total * kept, sums.count * kept, sums.snr * kept
 
-    def add(self, patterns: list[Pattern], moments: Moments, times: tuple[int, ...], noise: float, snr: float) -> None:
+    def add(
+        self, patterns: list[Pattern], moments: Moments, times: tuple[int, ...], noise: float, snr: float
+    ) -> None:
         """Pool an input whose modes lie on the symbols `times`."""
         for pattern, total, count in zip(patterns, moments.sums, moments.counts, strict=True):
             places = pattern.times, pattern.tones - pattern.tones[0], pattern.gram
             key = times, *(part.tobytes() for part in places)
             old = self._sums.pop(key, _Sums(pattern, times, 0 * total, 0.0, 0.0))
-            self._sums[key] = _Sums(pattern, times, old.total + total / noise, old.count + count, old.snr + count * snr)
+            self._sums[key] = _Sums(
+                pattern, times, old.total + total / noise, old.count + count, old.snr + count * snr
+            )
         for key in list(self._sums)[: -len(patterns) - _MOST_PATTERNS]:
             del self._sums[key]
 
@@ -65,7 +69,9 @@ class PilotPool:
         if not alike:
             return None
         lags = delays.freq.covariance(1 + max(int(np.ptp(sums.pattern.tones)) for sums in alike)).values
-        return replace(_fit(alike, len(times), (None, Axis(lags[:, None], np.ones(1), 0.0)), real), freq=delays.freq)
+        return replace(
+            _fit(alike, len(times), (None, Axis(lags[:, None], np.ones(1), 0.0)), real), freq=delays.freq
+        )
 
     def richest_times(self) -> tuple[int, ...]:
         """The symbols that say most of the channel's motion: the commonest of those with several modes."""

@@ -6,22 +6,32 @@ antenna, mode in time and noise level.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prgsync.blas import eigh
 from prgsync.core import kernels
-from prgsync.sync.prior import Covariance
-from prgsync.sync.tiles import WIDTH, Lanes, Mask, Ports, Scene, Tiles
+from prgsync.sync.tiles import WIDTH, Lanes, Mask, Ports, Scene, Tiles, lasting
 
-_FLOOR = 0.05  # A mode with less power than this, over the noise of a DM-RS symbol, counts as error.
+_FLOOR = 0.05  # A mode with less power than this, over the noise of one DM-RS symbol, counts as error.
 _RESIDUE = 0.06  # Of that floor: what the factors may leave out of each coefficient.
-_MOST_MODES = 48, 96  # Of the smooth prior and of single paths. A window that needs more is cut.
+_MOST_MODES = 48, 96  # Under the smooth prior and under single paths. A window that needs more is cut.
 _REACH = 12  # Tiles in a window whose channel drifts. Those further apart tell little.
+
+
+class Span(NamedTuple):
+    """Tiles with these ports, and the correlation of their PRGs n apart.
+
+    That is the scene's `paths` if `sharp`, and else its `freq`, times rho^n.
+    """
+
+    ports: Ports
+    mask: Mask
+    sharp: bool
+    rho: float
 
 
 class Modes(NamedTuple):
@@ -35,50 +45,66 @@ class Modes(NamedTuple):
     unseen: NDArray[np.float32]
 
 
-@dataclass(frozen=True, eq=False)
-class Window:
-    """`vectors` (tile, coefficient, mode) and `modes` of a window, for a channel of about this `snr`."""
+class Window(NamedTuple):
+    """A span's modes, and the mean value of those that its filter passes."""
 
-    vectors: NDArray[np.complex128]
+    span: Span
     modes: Modes
-    snr: float
-    prg: int
-    covariance: tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]
-
-    @cached_property
-    def strength(self) -> float:
-        """The mean value of the modes that the filter passes."""
-        passed = self.modes.values / (self.modes.values + 1 / self.snr)
-        return float(passed @ self.modes.values / (passed.sum() + 1e-30))
+    strength: float
 
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """Windows that cover the allocated tiles. Those of one group are alike, and begin at its tiles."""
+    """Windows that cover the allocated tiles.
+
+    Attributes:
+        groups: alike windows, and the tiles at which they begin.
+        spans: each window's first and stop tile, in that order.
+        whole: whether they are as wide as can be.
+    """
 
     groups: tuple[tuple[Window, NDArray[np.int64]], ...]
+    spans: tuple[tuple[int, int], ...]
     whole: bool
 
     @cached_property
-    def spans(self) -> tuple[tuple[int, int], ...]:
-        """Each window's first and stop tile, in the order of the groups."""
-        return tuple((n, n + len(each.vectors)) for each, starts in self.groups for n in starts.tolist())
+    def seams(self) -> tuple[int, ...]:
+        """The tiles at which a window was cut only for its size."""
+        stops = {stop for _, stop in self.spans}
+        return tuple(sorted(first for first, _ in self.spans if self.whole and first in stops))
+
+    @cached_property
+    def stretches(self) -> tuple[tuple[int, int], ...]:
+        """`spans`, joined at the seams."""
+        edges = sorted(edge for span in self.spans for edge in span if edge not in self.seams)
+        return tuple(zip(edges[::2], edges[1::2], strict=True))
 
     @cached_property
     def longest(self) -> Window:
         """The window with the most tiles."""
-        return max((each for each, _ in self.groups), key=lambda each: len(each.vectors))
+        return max((each for each, _ in self.groups), key=lambda each: len(each.span.mask.kinds))
+
+    @cached_property
+    def report(self) -> dict[str, Any]:
+        """What to say of a filter over these windows."""
+        _, mask, _, rho = self.longest.span
+        report = {"rho": rho, "window": -(-len(mask.kinds) // mask.prg), "wideband": self.whole}
+        return report if self.whole else report | {"runs": sorted(first // mask.prg for first, _ in self.spans)}
+
+    @cached_property
+    def lengths(self) -> NDArray[np.int64]:
+        """Each window's tiles."""
+        return np.array([stop - first for first, stop in self.spans])
+
+    @cached_property
+    def _members(self) -> NDArray[np.int64]:
+        return np.concatenate([np.arange(*span) for span in self.spans])
 
     def by_tile(self, values: NDArray[Any], count: int) -> NDArray[Any]:
         """A value for each window as one for each of `count` tiles, and 0 for those in none."""
         out = np.zeros(count, values.dtype)
-        out[self._members[0]] = values[self._members[1]]
+        out[self._members] = values.repeat(self.lengths)
         return out
-
-    @cached_property
-    def _members(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        lengths = np.diff(self.spans).ravel()
-        return np.concatenate([np.arange(*span) for span in self.spans]), np.arange(len(lengths)).repeat(lengths)
 
 
 class Filtered:
@@ -91,86 +117,98 @@ class Filtered:
     __slots__ = "_count", "_cover", "_parts", "_t", "scores"
 
     def __init__(self, tiles: Tiles, cover: Cover, t: Lanes, count: int) -> None:
-        self._cover, self._t, self._count = cover, t, count
-        parts = self._parts = [
-            kernels.analyse_windows(t, tiles.variances, window.modes, starts, count, tiles.scores)
-            for window, starts in cover.groups
-        ]
-        self.scores = parts[0][2] if len(parts) == 1 else np.concatenate([part[2] for part in parts])
+        self._cover, self._t, self._count, self._parts = cover, t, count, []
+        for window, starts in cover.groups:
+            self._parts.append(kernels.analyse_windows(t, tiles.variances, window.modes, starts, count, tiles.scores))
+        self.scores = self._parts[0][2] if len(self._parts) == 1 else np.concatenate([part[2] for part in self._parts])
 
     def estimate(self, with_variance: bool = True) -> tuple[Lanes, Lanes]:
         """The mean, and the variance or an empty array."""
         mean, variance = kernels.blank_like(self._t, self._count, self._count * with_variance)
-        for (window, starts), (parts, doubts, _) in zip(self._cover.groups, self._parts, strict=True):
-            kernels.write_windows(parts, doubts, window.modes, starts, mean, variance)
+        for n, (window, starts) in enumerate(self._cover.groups):
+            kernels.write_windows(*self._parts[n][:2], window.modes, starts, mean, variance)
         return mean, variance
 
 
-def cover(tiles: Tiles, prior: Covariance, size: int = 0, rho: float = 1.0) -> Cover:
-    """Windows of `size` tiles on the carrier's grid, or as wide as can be. None spans a gap.
-
-    The correlation of PRGs n apart is that of the `prior` times rho^n.
-    """
+def cover(tiles: Tiles, sharp: bool, size: int = 0, rho: float = 1.0) -> Cover:
+    """Windows of `size` tiles on the carrier's grid, or as wide as can be. None spans a gap."""
     mask, before = tiles.band.mask, tiles.first % size if size else 0
     if before + len(mask.kinds) <= size:
         size = before = 0
-    return tiles.scene.plan(_cover, tiles.ports, mask, prior, size, before, rho)  # type: ignore[no-any-return]
+    sharp = sharp and tiles.scene.paths is not None
+    return tiles.scene.plan(cover_of, (tiles.ports, mask, sharp, rho), size, before)  # type: ignore[no-any-return]
 
 
-def _cover(scene: Scene, ports: Ports, mask: Mask, prior: Covariance, size: int, before: int, rho: float) -> Cover:
-    longest = _REACH if rho < 1 else scene.plan(_longest, ports, prior, mask.step)
-    prg, groups = mask.prg or 1, dict[Window, list[int]]()
-    tiles = range(len(mask.kinds))
-    for (present, _), run in groupby(tiles, lambda n: (any(mask.levels[n - n % prg :][:prg]), size and (n + before) // size)):
+@lasting
+def cover_of(scene: Scene, whole: tuple[Any, ...], size: int, before: int) -> Cover:
+    """The cover of a `Span` whose first tile lies so many after a multiple of `size`."""
+    ports, mask, sharp, rho = whole
+    longest = _REACH if rho < 1 else scene.plan(_longest, ports, sharp, mask.step)
+    groups, prg = dict[Span, list[int]](), mask.prg or 1
+    for start, stop in _cuts(mask.levels, prg, size, before, longest):
+        part = Mask(mask.kinds[start:stop], mask.levels[start:stop], mask.step, prg)
+        groups.setdefault(Span(ports, part, sharp, rho), []).append(start)
+    windows = tuple((scene.plan(window_of, span), np.array(starts)) for span, starts in groups.items())
+    spans = tuple((n, n + len(span.mask.kinds)) for span, starts in groups.items() for n in starts)
+    return Cover(windows, spans, not size)
+
+
+@lru_cache(maxsize=1024)
+def _cuts(levels: bytes, prg: int, size: int, before: int, longest: int) -> list[tuple[int, int]]:
+    """Each window's first and stop tile. A window holds whole PRGs."""
+    cuts: list[tuple[int, int]] = []
+    for (present, _), run in groupby(
+        range(len(levels)), lambda n: (any(levels[n - n % prg :][:prg]), size and (n + before) // size)
+    ):
         first, *others = run
         count, pieces = 1 + len(others), 1 + len(others) // longest
         inner = ((first + count * n // pieces) // prg * prg for n in range(1, pieces))
-        for start, stop in pairwise([first, *inner, first + count] if present else []):
-            part = mask._replace(kinds=mask.kinds[start:stop], levels=mask.levels[start:stop], prg=prg)
-            groups.setdefault(scene.plan(_window, ports, part, prior, rho), []).append(start)
-    return Cover(tuple((window, np.array(starts)) for window, starts in groups.items()), not size)
+        cuts += pairwise([first, *inner, first + count] if present else [])
+    return cuts
 
 
-def _longest(scene: Scene, ports: Ports, prior: Covariance, step: int) -> int:
+def _longest(scene: Scene, ports: Ports, sharp: bool, step: int) -> int:
     """The tiles that `_MOST_MODES` describe: n subcarriers need n times the share of the delays with power."""
-    count = min(len(prior), 2**12)
-    taper = np.exp(-0.5 * (4 * np.arange(count) / count) ** 2)
-    spectrum = 2 * np.fft.fft(prior.values[:count] * taper, 2 * count).real - 1
+    lags = scene.lags(sharp)
+    taper = np.exp(-0.5 * (4 * np.arange(len(lags)) / len(lags)) ** 2)
+    spectrum = 2 * np.fft.fft(lags * taper, 2 * len(lags)).real - 1
     floor = max(_FLOOR * WIDTH / (scene.snr * ports.basis(scene).gains[0].sum()), 3e-5 * spectrum.max())
-    return max(int(_MOST_MODES[prior is not scene.freq] / (step * np.mean(spectrum > floor))), _REACH)
+    return max(int(_MOST_MODES[sharp] / (step * np.mean(spectrum > floor) + 1e-9)), _REACH)
 
 
-def _lagged(scene: Scene, ports: Ports, prior: Covariance, step: int, kinds: bytes, count: int) -> NDArray[Any]:
-    """E[z_i z_j^H] as (2, lag, coefficient, coefficient), for i - j = lag and tiles of two kinds; and its adjoint."""
-    pairs = np.column_stack([np.tile(tuple(kinds), (count, 1)), step * np.arange(count)]).astype(np.int64)
-    blocks = kernels.lagged_blocks(ports.basis(scene).analysis, pairs, prior.values.astype(complex))
-    return blocks.reshape(2, count, *blocks.shape[1:])  # type: ignore[no-any-return]
+def _lagged(scene: Scene, ports: Ports, sharp: bool, step: int, kinds: bytes, count: int) -> NDArray[Any]:
+    """E[z_i z_j^H] for each two `kinds` and i - j below `count`: (pair, adjoint or not, lag, ., .)."""
+    pairs = np.array([(a, b, step * lag) for a in kinds for b in kinds for lag in range(count)])
+    blocks = kernels.lagged_blocks(ports.basis(scene).analysis, pairs, scene.lags(sharp))
+    return np.ascontiguousarray(blocks.reshape(2, -1, count, *blocks.shape[1:]).swapaxes(0, 1))
 
 
-def _window(scene: Scene, ports: Ports, mask: Mask, prior: Covariance, rho: float) -> Window:
-    """The modes by pivoted Cholesky, so the covariance is never formed in full."""
-    count, present = len(mask.kinds), sorted(set(mask.kinds))
-    lags = 1 << (count - 1).bit_length()
-    blocks = np.array(
-        [scene.plan(_lagged, ports, prior, mask.step, bytes([a, b]), lags) for a in present for b in present]
-    )
-    if rho < 1:
-        blocks *= rho ** (np.arange(lags) / mask.prg)[:, None, None]
-    kind, place = np.searchsorted(present, list(mask.kinds)), np.arange(count)
+@lru_cache(maxsize=256)
+def _places(kinds: bytes, levels: bytes, size: int) -> tuple[bytes, int, NDArray[np.int64], NDArray[np.float64]]:
+    """The kinds and lags of a window's blocks, each two tiles' block, and each coefficient's gain."""
+    present, lags = bytes(sorted(set(kinds))), 1 << max(len(kinds) - 1, 15).bit_length()
+    kind, place = np.array([present.index(each) for each in kinds]), np.arange(len(kinds))
     lag, pair = place[:, None] - place, kind[:, None] * len(present) + kind
     which = np.where(lag < 0, (2 * pair.T + 1) * lags - lag, 2 * pair * lags + lag)
-    size = blocks.shape[3]
-    gain = np.repeat([level and 0.5 ** ((level - 1) / 2) for level in mask.levels], size).astype(float)
-    floor = max(_RESIDUE * _FLOOR / scene.snr, 1e-12 * blocks[0, 0, 0, 0, 0].real)
-    covariance = blocks.reshape(-1, size, size), which, gain
-    rows, unseen, gram = kernels.factor_correlation(*covariance, floor)
-    values, vectors = np.full(1, 1e-30), np.zeros((count * size, 1), complex)
-    if len(rows):
-        values, turn = eigh(gram)
-        kept = np.flatnonzero(values >= min(floor / _RESIDUE, values[-1]))[::-1]
-        values, vectors = values[kept], kernels.filter_vectors(rows, gain, values[kept], turn.T[kept])[0]
-    vectors, inside = vectors.reshape(count, size, -1), slice(kernels.LANES, -kernels.LANES)
-    padded = np.zeros((len(values) + 1, size, 2, count + 2 * kernels.LANES), np.float32)
-    padded[:-1, :, 0, inside], padded[:-1, :, 1, inside] = vectors.T.real, vectors.T.imag
-    padded[-1, :, 0, inside] = (unseen * gain**2).reshape(count, size).T
-    return Window(vectors, Modes(padded[:-1], values.astype(np.float32), padded[-1, :, 0].copy()), scene.snr, mask.prg, covariance)
+    return present, lags, which, np.repeat([level and 0.5 ** ((level - 1) / 2) for level in levels], size) + 0.0
+
+
+def covariance_of(scene: Scene, span: Span) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]:
+    """The blocks, their places and the gains of a span's covariance, as the core's `joint_filter.h` has them."""
+    ports, mask, sharp, rho = span
+    size = ports.basis(scene).gains.shape[1]
+    kinds, lags, which, gain = _places(mask.kinds, mask.levels, size)
+    blocks = scene.plan(_lagged, ports, sharp, mask.step, kinds, lags)
+    if rho < 1:
+        blocks = blocks * rho ** (np.arange(lags) / mask.prg)[:, None, None]
+    return blocks.reshape(-1, size, size), which, gain
+
+
+def window_of(scene: Scene, span: Span) -> Window:
+    """The modes by pivoted Cholesky, so the covariance is never formed in full."""
+    blocks, which, gain = covariance_of(scene, span)
+    floor = max(_FLOOR / scene.snr, 1e-11 * blocks[0, 0, 0].real)
+    rows, unseen, gram = kernels.factor_correlation(blocks, which, gain, _RESIDUE * floor)
+    values, turn = np.linalg.eigh(gram)  # Unlike SciPy's, it lets other threads run.
+    *modes, strength = kernels.window_modes(rows, unseen, gain, values, turn, len(which), floor, scene.snr)
+    return Window(span, Modes(*modes), strength)

@@ -52,6 +52,7 @@ class Motion:
         rows: (symbol, state).
         unseen: (symbol,) the power that no state holds.
         step: None for a channel that is not predicted.
+        turn: the carrier offset in radians a slot.
     """
 
     timing: Timing
@@ -60,11 +61,19 @@ class Motion:
     rows: NDArray[np.complex64]
     unseen: NDArray[np.float64]
     step: Step | None = None
+    turn: float = 0.0
 
     @cached_property
     def modes(self) -> NDArray[np.float64]:
         """The power (mode,) of what `observe` gives."""
         return np.sum(self.design**2, axis=1)
+
+    @cached_property
+    def ends(self) -> tuple[NDArray[np.int64], NDArray[np.complex64]]:
+        """The first and the last symbol without DM-RS, if there is any, and their rows."""
+        data = sorted(set(self.timing.symbols).difference(*self.timing.positions))
+        symbols = np.array(data[:1] + data[-1:], np.int64)
+        return symbols, self.rows[symbols]
 
     @cached_property
     def usage(self) -> tuple[NDArray[np.float64], float]:
@@ -85,14 +94,14 @@ def within_slot(time: Covariance, timing: Timing, floor: float) -> Motion:
     return Motion(timing, vectors.conj().T, np.diag(roots), rows.astype(np.complex64), unseen)
 
 
-@lru_cache(maxsize=256)
 def across_slots(spread: float, offset: float, timing: Timing) -> Motion:
     """The model of a slow channel with this largest Doppler shift and carrier offset, in turns per symbol."""
     rows, unseen, step = parabola(spread)
     vectors, lengths, turn = np.linalg.svd(timing.mean(rows), full_matrices=False)
     phases = np.exp(2j * np.pi * offset * _TIMES)
     observe = vectors.T * np.exp(-1j * np.angle(timing.mean(phases)))
-    return Motion(timing, observe, lengths[:, None] * turn, (rows * phases[:, None]).astype("F"), unseen, step)
+    return Motion(
+        timing, observe, lengths[:, None] * turn, (rows * phases[:, None]).astype("F"), unseen, step, 2 * np.pi * offset * SYMBOLS)
 
 
 @lru_cache(maxsize=128)
