@@ -1,0 +1,71 @@
+"""The gain, phase and delay that all tiles share, against those that were put in."""
+
+import numpy as np
+
+from kernel_checks import Draw, shapes
+from tile_checks import in_lanes, kernels, plain
+
+TILES, PRESENT, LAG, KEPT_NOISE, NOISE = 48, 43, 1e-3, 2e-3, 4e-3
+DESIGN = np.array([[1.4, 0.1, -0.05], [0, 0.1, 0.2]])
+
+
+class Slot:
+    """A channel, a state that lags a little behind it, and a slot in which the radio has changed."""
+
+    def __init__(self, seed):
+        draw = self.draw = Draw(seed)
+        size, rx, layers = draw.sizes(3, 3, 2)
+        known = (np.arange(TILES) < PRESENT) & (np.arange(TILES) % 11 != seed % 11)
+        self.gains = (0.2 ** np.arange(size)[:, None] * draw.rng.uniform(0.5, 1, TILES) * known).astype("f4")
+        s, other, noise = draw.double(3, TILES, 3, size, rx + 3, layers + 1)
+        deviation, known = np.sqrt(self.gains.T)[:, None, :, None, None], known.reshape(-1, 1, 1, 1)
+        y = ((1 - LAG) * s + (LAG * (1 - LAG)) ** 0.5 * other) * deviation + KEPT_NOISE**0.5 * noise
+        self.y, self.deviation = y * known[..., None], deviation
+        moments = np.where(known, np.reshape([LAG, LAG, KEPT_NOISE], (3, 1, 1)), [[[1]], [[1]], [[0]]])
+        self.errors, self.signal = moments * np.eye(3), np.einsum("ma,ga...->gm...", DESIGN, s * deviation)
+        self.log_gain, self.phase, self.delay = draw.rng.uniform(-1, 1, 3) * [0.3, np.pi, 0.5]
+
+    def replace(self, tiles):
+        self.signal[tiles] = (self.draw.double(*self.signal.shape) * self.deviation * DESIGN[0, 0])[tiles]
+
+    def read(self, kernel=plain.common_change):
+        """The readings' errors, and their variances."""
+        change = np.exp(self.log_gain + 1j * (self.phase + self.delay * np.arange(TILES)))
+        z = self.signal * change.reshape(-1, 1, 1, 1, 1) + NOISE**0.5 * self.draw.double(*self.signal.shape)
+        levels, paths = (self.gains, 1.0, NOISE), float(PRESENT * z[0, 0, 0].size)
+        found, variances = kernel(in_lanes(z), in_lanes(self.y), self.errors, DESIGN, levels, paths)
+        errors = found[:3] - [self.log_gain, self.phase + self.delay * found[3], self.delay]
+        return np.angle(np.exp(1j * errors)), variances[:3]
+
+
+@shapes
+def test_a_known_change_is_read_within_its_stated_error(seed):
+    errors, variances = Slot(seed).read(lambda *arguments: kernels.common_change(*arguments))
+    assert (abs(errors) < 7 * variances**0.5).all() and (variances**0.5 < [0.01, 0.01, 0.001]).all()
+
+
+@shapes
+def test_the_stated_variances_are_about_the_real_ones(seed):
+    scores = [errors**2 / variances for errors, variances in (Slot(50 * seed + n).read() for n in range(50))]
+    assert (abs(np.log(np.mean(scores, axis=0))) < np.log(4)).all()
+
+
+@shapes
+def test_a_few_new_precoders_do_not_move_the_reading(seed):
+    slot = Slot(seed)
+    slot.replace(slot.draw.index(PRESENT, 5))
+    errors, variances = slot.read()
+    assert (abs(errors) < [0.05, 0.03, 0.003]).all() and np.isfinite(variances).all()
+
+
+@shapes
+def test_unrelated_tiles_give_no_reading(seed):
+    slot = Slot(seed)
+    slot.replace(slice(None))
+    assert np.isinf(slot.read()[1]).all()
+
+
+def test_nothing_is_read_without_a_past_or_from_too_long_a_delay():
+    unknown, far = Slot(0), Slot(0)
+    unknown.errors[:, 2], far.delay = 0, 1.5
+    assert np.isinf(unknown.read()[1]).all() and np.isinf(far.read()[1]).all()
