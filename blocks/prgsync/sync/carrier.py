@@ -159,7 +159,7 @@ class Carrier:
         band = scene.plan(band_of, pilots.ports, mask)
         z, noise, excess, figures = pilots.read(scene, band, motion, self._delay, self._noise, PLAIN_NATS)
         reading = Reading._make(figures)
-        if 1 < reading.loudest < math.inf:
+        if reading.loudest > 1:
             levels = np.frombuffer(mask.levels, np.uint8) * (1 + np.log2(excess[: len(mask.levels)]))
             band = band_of(scene, pilots.ports, mask._replace(levels=levels.astype(np.uint8).tobytes()))
             z, _, _, figures = pilots.read(scene, band, motion, self._delay, self._noise, math.inf)

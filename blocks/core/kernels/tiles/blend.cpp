@@ -128,7 +128,7 @@ std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(
     for (Size g = 0; g < s.tiles; ++g) present += gains(0, g) > 0, area += synthesis.spread(s.size + 1, g);
     const double freedom = sums(s.tiles, FREEDOM) + 1e-30,
                  pool = max(POOLED_FREEDOM * present / freedom, POOLED_TILES);
-    const Size reach = 2 * pool >= present ? s.tiles : Size(pool / 2);
+    const Size reach = 2 * pool < present ? Size(pool / 2) : s.tiles;
     Cells blended = s.cells(states);
     const auto out = lanes_of(CellsOut(blended));
     Array<float, 2> by_tile(s.size, s.tiles);

@@ -1,4 +1,6 @@
 // LMMSE in single tiles and in windows of them, each with the log density of its data.
+#include <algorithm>
+
 #include "kernels/tiles/lanes.h"
 
 namespace prgsync {
@@ -199,9 +201,8 @@ void write_windows(In<c64, 4> parts, In<float, 4> doubts, Modes modes, In<Size> 
     Array<Size> used(s.modes);
     for (Size w = 0; w < starts.len(); ++w) {
         for (Size j = 0; j < s.modes; ++j) {
-            for (used[j] = rank; used[j] && !abs2(parts(w, j, used[j] - 1, 0)) &&
-                                 !abs2(parts(w, j, used[j] - 1, s.entries - 1));)
-                --used[j];
+            const auto blank = [](In<c64> part) { return std::none_of(part.begin(), part.end(), [](c64 x) { return x.re != 0 || x.im != 0; }); };
+            for (used[j] = rank; used[j] && blank(parts[w][j][used[j] - 1]);) --used[j];
         }
         for (Size n = starts[w] / LANES; n * LANES < starts[w] + length; ++n) {
             const Overlap u(modes, starts[w], n);
@@ -234,6 +235,7 @@ void write_windows(In<c64, 4> parts, In<float, 4> doubts, Modes modes, In<Size> 
 
 std::pair<Cells, Variances> blank_like(CellsIn t, Size modes, Size variance_modes) {
     const Shape s(lanes_of(t));
+    REQUIRE(modes > 0 && variance_modes >= 0);
     std::pair out{s.cells(modes), s.variances(variance_modes)};
     out.first.clear(), out.second.clear();
     return out;

@@ -12,7 +12,7 @@ namespace prgsync {
 namespace {
 
 constexpr double MISTURN = 3;   // A pose errs most between weak directions, by about this factor on average.
-constexpr double RIDGE = 0.05;  // Of a slope's lag. See where it is used.
+constexpr double RIDGE = 0.05;  // Of a slope's lag, which counts as its noise.
 constexpr Size MOST_FATES = 16;
 constexpr int ROUNDS = 3;       // In which the tiles' fates and their frequencies are fitted to each other.
 constexpr double FAINT = 0.03;  // A mode in time with less power than this, over the noise, is left out.
@@ -202,6 +202,7 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     REQUIRE(design.len() == s.modes && fates.turned.has_shape(fates.changes.len()));
     REQUIRE(fates.counts.shaped_like(fates.changes) && 0 < fates.counts.len() &&
             fates.counts.len() <= MOST_FATES);
+    REQUIRE(levels.noise > 0 && std::any_of(levels.gains[0].begin(), levels.gains[0].end(), [](float gain) { return gain > 0; }));
     const Matrix h = Matrix::from(design);
     const Matrix fresh_gain = kalman_gain(Matrix::identity(nominal), h, levels.noise);
     const double absorbed = take_common(z, y, errors, h, fresh_gain, common);
@@ -286,7 +287,9 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
         }
     }
 
-    REQUIRE(present > 0);
+    for (Size g = 0; g < s.tiles; ++g) {
+        if (!(levels.gains(0, g) > 0)) letters[g] = fates.paired && levels.gains(0, g ^ 1) > 0 ? letters[g ^ 1] : '-';
+    }
     mean = {mean.lag * (1 / present), mean.cross * (1 / present), mean.noise * (1 / present)};
     // A slope that the state barely holds would be magnified to a mode like any other, and with it all that
     // the errors leave out. A ridge in proportion to its lag keeps it small. The rest is what double

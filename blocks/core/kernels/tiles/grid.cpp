@@ -120,9 +120,12 @@ std::tuple<Cells, Array<float, 2>, Array<double>> despread(In<c64, 3> grid, In<c
     Array<Lanes, 2> sent(sounded, TILE);
     ByKind front(c.rows, places.kinds);
     Ramp ramp(-delay.angle, delay.origin + places.start, places.step);
+    Size spare = 0;
+    for (Size g = tiles - 1; g >= 0; --g) spare = places.scale[g] > 0 ? low(places, g) / RB : spare;
     for (Size n = 0; n < z.len(); ++n) {
-        Size rbs[2][LANES] = {},
-             counted[LANES];  // A half that is not allocated reads another, and counts as 0.
+        // A half that is not allocated reads one that is, and counts as 0.
+        Size rbs[2][LANES], counted[LANES];
+        for (auto& half : rbs) std::fill_n(half, LANES, spare);
         Floats inside[2] = {};
         Lanes turns;
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {

@@ -85,8 +85,10 @@ double energy_misfit(In<double> energies, const Expected& expected) {
     const double noise = expected.grid_noise,
                  pilots = max(energies[symbols] - noise * expected.shares(0, symbols), 0.0);
     double outer = 0, between[SHARED_SYMBOLS + 1] = {};
+    for (double each : energies) {
+        if (!std::isfinite(each)) return INFINITY;
+    }
     for (Size t = 0; t < symbols; ++t) {
-        if (!std::isfinite(energies[t])) return INFINITY;
         if (expected.shares(0, t) < 0) continue;
         const double misfit =
             std::abs(std::log(energies[t] / (noise + expected.shares(0, t) * pilots) + 1e-30));

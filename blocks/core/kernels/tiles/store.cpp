@@ -24,7 +24,7 @@ Matrix power_of(Matrix base, Size exponent) {
 
 std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Motion motion, Size size,
                                                   Size rx) {
-    REQUIRE(size > 0 && rx > 0 && size * rx <= store.cells.len() && store.cells.size() > 0);
+    REQUIRE(size > 0 && rx > 0 && size <= store.cells.len() / rx && store.cells.size() > 0);
     Cells state(ceil_div(visit.tags.len(), LANES), ORDERS, size, rx, store.cells.shape[1], 2 * LANES);
     const auto y = lanes_of(CellsOut(state));
     const Shape s(y);
@@ -65,7 +65,7 @@ std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Moti
             const Lanes a = entry(e) * turn, b = entry(count + e) * turn, c = entry(2 * count + e) * turn;
 #pragma GCC unroll 3
             for (Size o = 0; o < ORDERS; ++o)
-                y[n][o].data[e] = a * weights[o][0] + b * weights[o][1] + c * weights[o][2];
+                y[n][o].data[e] = where(known > 0, a * weights[o][0] + b * weights[o][1] + c * weights[o][2], Lanes{});
         }
         for (Size e = 0; e < s.layers * s.layers; ++e)
             poses[n].data[e] =
@@ -80,13 +80,14 @@ void keep(Store store, Visit visit, Motion motion, CellsIn state, CellsIn rotati
     check(store, visit, motion, s);
     const auto poses = poses_of(rotations, s);
     const auto errors = errors_of(moments);
+    const auto stored = errors_of(store.errors);
     REQUIRE(s.modes == ORDERS && errors.has_shape(s.tiles));
     const Size count = s.size * s.entries, width = store.marks.len();
     for (Size n = 0; n < s.blocks; ++n) {
         Floats present{};
         for (Size i = 0, g = n * LANES; i < LANES; ++i, ++g) {
             if (!visit.tags[g]) continue;
-            Errors& kept = errors_of(store.errors)[visit.first + g] = errors[g];
+            Errors& kept = stored[visit.first + g] = errors[g];
             kept.noise = Matrix::of(
                 [&](Size a, Size b) { return kept.noise(a, b) * motion.scale[a] * motion.scale[b]; });
             store.marks(visit.first + g, 0) = visit.time, store.marks(visit.first + g, 1) = visit.tags[g];

@@ -79,7 +79,7 @@ double motion_misfit(CellsIn z, In<float, 2> gains, In<double> modes, In<double>
 
 // What is remembered of each tile of the carrier: the state y, whose noise is white.
 struct Store {
-    Span<float, 4> cells;    // (3 * coefficient * rx + layer, layer, 2, tile) y, and then the adjoint poses.
+    Span<float, 4> cells;    // (3 * coefficient * rx + layer, layer, 2, tile) y, and then the poses.
     Span<double, 4> errors;  // (tile, 3, 3, 3) see `Errors` in errors.h.
     Span<Size, 2> marks;     // (tile, 2) its slot, and a tag that must match for it to be recalled.
 };
@@ -123,13 +123,13 @@ struct Fates {
 };
 
 // A gain on the prediction; how far its size, its phase and a delay about the tile `centre` were fitted, each
-// from 0 to 1; and the number of independent paths.
+// from 0 to 1; and the number of independent paths. If none was fitted, there is no gain.
 struct Common {
     double log_gain, phase, sized, turned, delayed, centre, paths;
 };
 
 // Takes z into the state, poses and errors, with the gain that suits a coefficient of variance `nominal`.
-// Returns each tile's letter and the fates' new counts; then, for the independent modes in time of the new
+// Returns each tile's letter (k kept, t turned, r replaced; its PRG's or - if absent) and the fates' new counts; then, for the independent modes in time of the new
 // state, `forward`, `back`, `powers`, `lag` and `shares` of `prgsync.sync.tiles.TimeModes`; and the second
 // mode's measured power over that which is expected for a channel of power 1, with its weight.
 using Followed = std::tuple<Array<std::uint8_t>, Array<double>, Array<double, 2>, Array<double, 2>,
@@ -170,7 +170,7 @@ struct Tiles {
     In<double, 2> scales;
 };
 
-// LMMSE in each tile: the estimate, its variance and each tile's log density.
+// LMMSE in each tile: the estimate, its variance and each tile's log density, without the term that the noise alone gives.
 std::tuple<Cells, Variances, Array<double>> filter_tiles(CellsIn t, Tiles tiles);
 
 // The eigenvectors U of a window's covariance. Its tiles have LANES zeros before and after them.
@@ -187,12 +187,12 @@ std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(
 
 // LMMSE on the windows that begin at `starts`, for the first `count` modes in time: U^H of the estimate
 // (window, mode in time, mode, rx * layer), its variance (window, mode in time, rx, mode + 1) whose last
-// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,).
+// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,). A window takes its tiles' mean shares.
 std::tuple<Array<c64, 4>, Array<float, 4>, Array<double>> analyse_windows(CellsIn t, Tiles tiles, Modes modes,
                                                                           In<Size> starts, Size count,
                                                                           In<double> reference);
 
-// Writes those windows' tiles of an estimate, and of its variance unless that has no modes.
+// Adds those windows' tiles to a blank estimate, and to its variance unless that has no modes.
 void write_windows(In<c64, 4> parts, In<float, 4> doubts, Modes modes, In<Size> starts, CellsOut estimate,
                    VariancesOut variance);
 
@@ -207,14 +207,14 @@ Cells turn_tiles(CellsIn t, CellsIn poses, Size count, bool adjoint);
 
 // Better poses P, from the first mode of `aligned` = t P^H and its filtered `estimate`. Each tile's nearest
 // rotation is a step I + X. The filter follows errors that are smooth along the band, so X understates them,
-// and `boost` (tile, tile) times X is added. Two `paired` tiles share a pose.
+// and the transpose of `boost` (tile, tile) times X is added. Two `paired` tiles share a pose.
 Cells step_poses(CellsIn estimate, CellsIn aligned, CellsIn poses, In<float, 2> boost, bool paired);
 
 // The nats by which the mean over all poses of so many layers falls short of the best, where the signal `pulls`
 // each with `strength` times these singular values, and the noise adds its own.
 double charge_poses(In<float> pulls, double strength, Size layers);
 
-// Adds to the first mode's variance as much of `alone`'s as sums to `absorbed` (tile,), and at most all.
+// Adds to the first mode's variance as much of `alone`'s as sums to `absorbed` (tile,) over all entries, and at most all.
 void add_pose_noise(VariancesOut variance, VariancesIn alone, In<float> absorbed, Size layers);
 
 // From the modes of t and of z to the state, and on to the symbols.
@@ -237,8 +237,8 @@ struct Columns {
 };
 
 // Blends an estimate of t with LMMSE in each tile of z, by Stein's estimate of their errors. Returns the
-// state (block, state, ...) in the grid's units; each antenna's error; the errors that noise causes
-// (coefficient, tile), summed over a tile's cells; and the figures that `prgsync.sync.combine.Blend` names.
+// state (block, state, ...) in the grid's units; each antenna's error over their mean; the errors that noise causes
+// (coefficient, tile), summed over a tile's cells; and the last four fields of `prgsync.sync.carrier.Solved`.
 std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(
     CellsIn estimate, VariancesIn variance, CellsIn z, In<float, 3> shares, In<float, 2> gains,
     Synthesis synthesis, Columns columns);
