@@ -27,6 +27,10 @@ _FREE = {
     "write_windows": {(5, 1)},
     "turn_tiles": {(0, 1), (0, 2), (0, 3)},
     "step_poses": {(0, 1), (1, 1)},
+    "charge_poses": {(0, 0)},
+    "recall_slot": {(0, 1), (4, 0)},
+    "part_slot": {(0, 3), (0, 4)},
+    "write_slot": {(0, 1), (0, 4), (2, 0), (7, 0), (7, 1)},
 }
 
 

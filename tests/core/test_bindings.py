@@ -39,7 +39,8 @@ def test_an_unknown_level_is_refused_in_its_own_process():
 
 def test_every_kernel_has_a_twin():
     tests = "".join(path.read_text() for path in HERE.rglob("test_*.py"))
-    assert [name for name in dir(kernels) if name[0] != "_" and f"kernels.{name}(" not in tests] == []
+    names = [name for name in dir(kernels) if name[0] != "_" and callable(getattr(kernels, name))]
+    assert [name for name in names if f"kernels.{name}(" not in tests] == []
 
 
 def test_an_input_may_lie_anyhow_in_memory():

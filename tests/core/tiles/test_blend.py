@@ -118,3 +118,12 @@ def test_an_error_that_the_estimate_does_not_admit_is_found_and_lessened(seed):
     real = slot.error(found.state).mean()
     assert 0.3 < found.trust < 0.8 and real < 0.85 * min(own, slot.error(slot.alone()).mean())
     assert found.error == pytest.approx(real, rel=0.35)
+
+
+def test_gains_that_are_not_numbers_are_survived():
+    slot = Slot(0, 32)
+    before = slot.blend()
+    gains, slot.gains = slot.gains, np.full_like(slot.gains, np.nan)
+    assert slot.blend().state.shape == before.state.shape
+    slot.gains = gains
+    np.testing.assert_array_equal(slot.blend().state, before.state)

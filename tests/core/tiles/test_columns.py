@@ -1,9 +1,10 @@
 """From a tile's state to independent modes in time and columns of antennas."""
 
 import numpy as np
+import pytest
 
 from kernel_checks import Draw, adjoint, assert_close, shapes
-from tile_checks import LANES, by_tile, in_lanes, kernels, plain
+from tile_checks import LANES, by_tile, in_lanes, kernels, orthogonal, plain
 
 
 @shapes
@@ -60,3 +61,32 @@ def test_a_column_without_power_is_trusted_to_be_so_only_after_many_paths():
 
     assert_close(assumed([3.0, 3.0], 10.0), np.array([3.0, 3.0]))
     assert assumed([0.0, 2.0], 1.0)[0] > 0.5 and 1e-4 <= assumed([0.0, 2.0], 1e6)[0] < 1e-2
+
+
+@shapes
+@pytest.mark.parametrize("rx", [1, 2, 4, 5])
+@pytest.mark.parametrize("weakest", [1, 0.01])
+def test_part_slot_filters_along_the_principal_axes(seed, rx, weakest):
+    draw = Draw(seed)
+    (modes, size, layers), tiles = draw.sizes(3, 3, 3), 32
+    mixing = 10 * draw.unitary(rx, rx) * np.geomspace(1, weakest, rx)
+    signal, noise = draw.double(2, tiles, 3, size, rx, layers)
+    state, forward = in_lanes(mixing @ signal + noise), orthogonal(draw, 3)[:modes]
+    powers, (now, usual) = draw.positive(modes), draw.positive(2)
+    shares, gains = draw.positive(4, modes, tiles, dtype="f4"), draw.positive(size, tiles, dtype="f4")
+    found = kernels.part_slot(state, forward, powers, shares, gains, now, usual, 20.0)
+
+    t, covariance, doubt = plain.separate_modes(state, forward, gains, now * powers[0])
+    axes, eigenvalues = found[3], np.linalg.eigvalsh(covariance)
+    values = (adjoint(axes) @ covariance @ axes).diagonal().real.copy()
+    if rx <= 4 and 8 * max(eigenvalues[0], doubt) > eigenvalues.mean():
+        np.testing.assert_array_equal(axes, np.eye(rx))
+    else:
+        assert_close(adjoint(axes) @ axes, np.eye(rx))
+        assert_close(axes * values @ adjoint(axes), covariance, 1e-3)
+    energy, scales, columns = plain.mix_antennas(
+        t, (covariance, values, axes, doubt, 20.0), powers, usual / now
+    )
+    expected = t, energy, scales, axes, columns, *plain.filter_tiles(t, (energy, shares, gains, scales))
+    for each, twin in zip(found, expected, strict=True):
+        assert_close(each, twin, 1e-3)

@@ -1,6 +1,7 @@
 """The gain, phase and delay that all tiles share, against those that were put in."""
 
 import numpy as np
+import pytest
 
 from kernel_checks import Draw, shapes
 from tile_checks import in_lanes, kernels, plain
@@ -28,12 +29,16 @@ class Slot:
     def replace(self, tiles):
         self.signal[tiles] = (self.draw.double(*self.signal.shape) * self.deviation * DESIGN[0, 0])[tiles]
 
-    def read(self, kernel=plain.common_change):
-        """The readings' errors, and their variances."""
+    def observe(self):
+        """z, the levels and the paths."""
         change = np.exp(self.log_gain + 1j * (self.phase + self.delay * np.arange(TILES)))
         z = self.signal * change.reshape(-1, 1, 1, 1, 1) + NOISE**0.5 * self.draw.double(*self.signal.shape)
-        levels, paths = (self.gains, 1.0, NOISE), float(PRESENT * z[0, 0, 0].size)
-        found, variances = kernel(in_lanes(z), in_lanes(self.y), self.errors, DESIGN, levels, paths)
+        return in_lanes(z), (self.gains, 1.0, NOISE), float(PRESENT * z[0, 0, 0].size)
+
+    def read(self, kernel=plain.common_change):
+        """The readings' errors, and their variances."""
+        z, levels, paths = self.observe()
+        found, variances = kernel(z, in_lanes(self.y), self.errors, DESIGN, levels, paths)
         errors = found[:3] - [self.log_gain, self.phase + self.delay * found[3], self.delay]
         return np.angle(np.exp(1j * errors)), variances[:3]
 
@@ -69,3 +74,34 @@ def test_nothing_is_read_without_a_past_or_from_too_long_a_delay():
     unknown, far = Slot(0), Slot(0)
     unknown.errors[:, 2], far.delay = 0, 1.5
     assert np.isinf(unknown.read()[1]).all() and np.isinf(far.read()[1]).all()
+
+
+@shapes
+@pytest.mark.parametrize("steadied", [False, True])
+@pytest.mark.parametrize("radio", ["steady", "changed", "unreadable"])
+def test_recall_slot_takes_a_reading_that_is_plain_or_has_lately_been(seed, steadied, radio):
+    slot = Slot(seed)
+    if radio == "steady":
+        slot.log_gain = slot.phase = slot.delay = 0
+    if radio == "unreadable":
+        slot.replace(slice(None))
+    (z, levels, paths), (size, rx, layers) = slot.observe(), slot.y.shape[2:]
+    store = np.zeros((3 * size * rx + layers, layers, 2, TILES), "f4"), np.zeros((TILES, 3, 3, 3))
+    store, motion = (*store, np.zeros((TILES, 2), np.int64)), (np.eye(3), np.ones(3))
+    tags, poses = (slot.gains[0] > 0).astype(np.int64), slot.draw.unitary(TILES, 1, 1, layers, layers)
+    plain.keep(store, (0, 1, tags, 0.0), motion, in_lanes(slot.y), in_lanes(poses), slot.errors)
+    shared, jitter = (store, (0, 2, tags, 0.0), motion), slot.draw.rng.permutation([1.0, 4.0, 12.0])
+
+    past = plain.recall(*shared, size, rx)
+    readings, variances = plain.common_change(z, past[0], past[2], DESIGN, levels, paths)
+    read, scores = np.isfinite(variances[:3]), readings[:3] ** 2 / variances[:3]
+    assert (read == (radio != "unreadable")).all()
+    running = np.where(read, 0.8 * jitter + 0.2 * scores.clip(max=16), jitter)
+    shares = read * np.where((scores > 16) | [steadied, steadied, False], 1, 1 - (3 / running.clip(3)) ** 2)
+    taken = shares * readings[:3]
+
+    *found, change, delay = kernels.recall_slot(z, *shared, DESIGN, levels, paths, steadied, jitter)
+    for each, twin in zip(found, past, strict=True):
+        np.testing.assert_array_equal(each, twin)
+    assert change == pytest.approx((*taken[:2], *shares, readings[3], paths))
+    assert delay == pytest.approx(taken[2]) and jitter == pytest.approx(running)

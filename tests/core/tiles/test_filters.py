@@ -1,6 +1,7 @@
 """The filters in single tiles and in windows, against dense LMMSE and the dense Gaussian density."""
 
 import numpy as np
+import pytest
 
 from kernel_checks import Draw, adjoint, assert_close, shapes
 from tile_checks import LANES, assert_refused, by_tile, in_lanes, kernels, plain
@@ -123,3 +124,46 @@ def test_a_mixture_has_the_moments_of_its_parts(seed):
     second = np.sum(chances * (abs(means) ** 2 + variances[..., None]), axis=0)
     assert_close(by_tile(a), mean)
     assert_close(by_tile(variance), np.mean(second - abs(mean) ** 2, axis=-1))
+
+
+@pytest.mark.parametrize("last", [[0, 1, 0], [0, 1j, 0], [0, 0, 1]])
+def test_a_last_mode_with_some_zeros_is_written(last):
+    vectors = np.zeros((2, 1, 2, 2 + 2 * LANES), "f4")
+    vectors[:, 0, 0, LANES:-LANES] = np.eye(2)
+    modes = vectors, np.ones(2, "f4"), np.zeros((1, 2 + 2 * LANES), "f4")
+    parts, expected = np.array([[[[1, 2, 3], last]]], "c8"), np.zeros((LANES, 1, 1, 3, 1), complex)
+    written = plain.blank_like(in_lanes(expected), 1, 0)
+    plain.write_windows(parts, np.zeros((1, 1, 3, 3), "f4"), modes, np.array([1]), *written)
+    expected[1:3, 0, 0, :, 0] = parts[0, 0]
+    np.testing.assert_array_equal(by_tile(written[0]), expected)
+
+
+def test_a_blank_estimate_needs_a_mode():
+    arguments = in_lanes(np.ones((LANES, 2, 1, 1, 1))), 1, 0
+    assert_refused(plain.blank_like, arguments, (1,), 0, -1)
+    assert_refused(plain.blank_like, arguments, (2,), -1)
+
+
+@shapes
+def test_window_modes_are_the_strong_eigenvectors_of_the_covariance(seed):
+    draw = Draw(seed)
+    tiles, size = draw.sizes(9, 3)
+    (rank,), count, snr = draw.sizes(min(tiles * size, 7)), tiles * size, 3.0
+    rows, (unseen, gain) = draw.double(rank, count), draw.positive(2, count)
+    roots = (rows * gain).T
+    powers, u = (each[..., ::-1] for each in np.linalg.eigh(roots @ adjoint(roots)))
+    values, turn = np.linalg.eigh(adjoint(roots) @ roots)
+    for above in range(rank + 1):
+        floor = np.r_[2 * powers[0], powers[:rank], 0][above : above + 2].mean()
+        found = kernels.window_modes(rows, unseen, gain, values, turn, tiles, floor, snr)
+        kept = powers[: max(above, 1)]
+        strong = u[:, : len(kept)] * kept @ adjoint(u[:, : len(kept)])
+        vectors, left = found[0][..., LANES:-LANES], found[2][:, LANES:-LANES]
+        vectors = (vectors[:, :, 0] + 1j * vectors[:, :, 1]).T.reshape(count, -1)
+        assert_close(found[1], kept)
+        assert_close(adjoint(vectors) @ vectors, np.eye(len(kept)))
+        assert_close(vectors * kept @ adjoint(vectors), strong)
+        assert_close(left.T.ravel(), unseen * gain**2 + np.sum(abs(roots) ** 2, 1) - strong.diagonal().real)
+        assert found[3] == pytest.approx(np.average(kept, weights=kept / (kept + 1 / snr)))
+        for padded in found[0], found[2]:
+            assert not padded[..., :LANES].any() and not padded[..., -LANES:].any()

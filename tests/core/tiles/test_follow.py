@@ -153,3 +153,24 @@ def test_too_many_fates_or_modes_and_an_empty_band_are_refused():
     assert_refused(plain.follow, arguments, (5, 0), np.zeros((3, 16), "f4"))
     z = in_lanes(by_tile(arguments[0]).repeat(2, axis=1))
     assert_refused(plain.follow, replaced(arguments, (0,), z), (4,), np.eye(4, 3))
+
+
+@shapes
+@pytest.mark.parametrize(
+    ("prg", "expected"), [(1, b"-tr-k---ktrktrkt"), (2, b"ttrrkk--kkttrrkk")], ids=["single", "paired"]
+)
+def test_an_absent_tile_has_the_letter_of_its_prg_or_none(seed, prg, expected):
+    arguments = second_slot(Draw(seed), list(expected.decode().replace("-", "k")[::prg]), prg)[0]
+    absent, z = [0, 3, 5, 6, 7], by_tile(arguments[0])
+    arguments[5][0][:, absent], z[absent] = 0, 0
+    assert plain.follow(in_lanes(z), *arguments[1:])[0].tobytes() == expected
+
+
+@pytest.mark.parametrize(("gain", "noise"), [(1, 0.0), (1, np.nan), (0, 1e-4)])
+def test_a_slot_without_noise_or_tiles_is_refused_before_the_state_changes(gain, noise):
+    z, *past, design, levels, fates, _, nominal = second_slot(Draw(0), list("ktrk" * 4), 1)[0]
+    before, common = [each.copy() for each in past], (0.3, 1.0, 1.0, 1.0, 1.0, 7.5, 100.0)
+    with pytest.raises(ValueError, match="follow requires"):
+        plain.follow(z, *past, design, (gain * levels[0], 1.0, noise), fates, common, nominal)
+    for found, expected in zip(past, before, strict=True):
+        np.testing.assert_array_equal(found, expected)

@@ -61,3 +61,24 @@ def test_add_pose_noise(seed):
     kernels.add_pose_noise(found, in_lanes(alone), absorbed, layers)
     variance[:, 0] += shares.clip(max=1)[:, None, None] * alone[:, 0]
     assert_close(by_tile(found), variance)
+
+
+@shapes
+def test_charge_poses(seed):
+    draw = Draw(seed)
+    (count, layers), strength = draw.sizes(30, 4), draw.rng.uniform(0.5, 2)
+    pulls = (10 ** draw.rng.uniform(-3, 2, count)).astype("f4")
+    signal = strength * pulls.astype(float)
+    x = 2 * np.sqrt(signal * (signal + layers)) / layers
+    # The free energy of Gross and Witten, over the square of the layers.
+    free = np.where(x > 1, x - np.log(x) / 2 - 0.75, x**2 / 4)
+    assert kernels.charge_poses(pulls, strength, layers) == pytest.approx(layers**2 * np.sum(x - free))
+
+
+@pytest.mark.parametrize("pull", [0, 0.01, 0.2, 1, 10, 100])
+def test_the_charge_for_one_layer_is_near_that_of_the_mean_over_all_phases(pull):
+    x = 2 * np.sqrt(pull * (pull + 1))
+    exact = x - np.log(np.i0(x))
+    # The form for many layers is short by at most its limit for a strong pull.
+    short = exact - plain.charge_poses(np.array([pull], "f4"), 1.0, 1)
+    assert -1e-6 < short < np.log(2 * np.pi) / 2 - 0.75

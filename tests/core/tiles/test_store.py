@@ -61,3 +61,12 @@ def test_a_visit_outside_the_store_is_refused():
     assert_refused(plain.recall, (*shared, 2, 2), (1, 0), -1, 4, 2**63 - 1)
     for place in (3,), (4,):
         assert_refused(plain.recall, (*shared, 2, 2), place, -1, 0, 1, 3, 2**40)
+
+
+def test_what_is_not_recalled_may_hold_anything():
+    store, tags, motion = blank(LANES, 2, 2, 2), np.ones(LANES, np.int64), (np.eye(3), np.ones(3))
+    store[0][:], store[1][:] = np.nan, np.nan
+    # In turn: expired, never seen, under another tag, and absent.
+    store[2][:], tags[3::4] = np.tile([[1, 1], [0, 0], [9999, 2], [9999, 1]], (LANES // 4, 1)), 0
+    state, poses, errors = plain.recall(store, (0, 10**4, tags, 0.3), motion, 2, 2)
+    assert (state == 0).all() and (by_tile(poses) == np.eye(2)).all() and (errors == UNKNOWN).all()
