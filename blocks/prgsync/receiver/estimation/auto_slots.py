@@ -20,7 +20,7 @@ from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.dmrs.dmrs_layout import Prgs
 from prgsync.receiver.dmrs.dmrs_sounding import SlotSounding, described
-from prgsync.receiver.estimation.doubts import Doubts
+from prgsync.receiver.estimation.doubts import Doubts, is_torn
 from prgsync.receiver.estimation.slot_pilots import LAGS, SlotPilots
 from prgsync.receiver.estimation.slot_result import noise_excess, on_cells
 from prgsync.receiver.faults.slot_repair import Repair, repair, restore
@@ -99,9 +99,10 @@ class AutoSlots:
         mended = _mended(slot, doubt == "gain")
         silent = mended.signal_seen is False and mended.silence_is_odd
         found = None if silent else self._fitting(slot, mended.grid, mended.pdsch, mended.prgs)
-        carrier, seen = found or _learn(mended, slot.track)
-        user, noise = carrier.user(slot.user, seen.pilots), _noise(carrier.learner.scene, seen, mended.noise_var)
-        solved = first = carrier.estimate(seen, user, slot.time, noise, mended.gains is not None)
+        carrier, solved, noise = _solved(found or _learn(mended, slot.track), slot, mended)
+        if found and is_torn(solved):  # The checks have vouched for the PRGs, so the scene's delays are wrong.
+            found, (carrier, solved, noise) = None, _solved(_learn(mended, slot.track), slot, mended)
+        first = solved
         if not found or doubt == "paths":
             for _ in range(whole_number("refinements", slot.options.get("refinements", 1), 0, 20)):
                 solved = _refined(carrier, solved, noise, mended.gains is not None)
@@ -159,6 +160,13 @@ def _learn(slot: Repair, remembers: bool) -> tuple[Carrier, Seen]:
     # The fit has read the noise from about four samples an RB. A stated variance was not read at all.
     carrier = Carrier(scene, 4.0 * len(pdsch.rb) * (slot.noise_var is None), remembers)
     return carrier, carrier.read(SlotPilots(slot.grid, scene.unit, pdsch, slot.prgs))
+
+
+def _solved(found: tuple[Carrier, Seen], slot: Received, mended: Repair) -> tuple[Carrier, Solved, float]:
+    """The carrier, its estimate of the mended slot, and the noise that it assumed."""
+    carrier, seen = found
+    user, noise = carrier.user(slot.user, seen.pilots), _noise(carrier.learner.scene, seen, mended.noise_var)
+    return carrier, carrier.estimate(seen, user, slot.time, noise, mended.gains is not None), noise
 
 
 def _refined(carrier: Carrier, solved: Solved, noise: float, steadied: bool) -> Solved:

@@ -21,6 +21,11 @@ _WARY_SLOTS = 8  # For which a user's slots are checked after one that had a fau
 _LONGEST_REST = 128  # Slots.
 
 
+def is_torn(solved: Solved) -> bool:
+    """Whether the tiles of a stated PRG plainly are not one channel with the scene's delays."""
+    return solved.tie < -3 * PLAIN_NATS
+
+
 class Doubts:
     """Those of one stream."""
 
@@ -51,7 +56,7 @@ class Doubts:
     def of_estimate(self, solved: Solved, twist: float) -> str | None:
         """What the estimate does: a precoder's border within a stated PRG, or data that are turned against it."""
         self._twist += _NEWEST * (min(twist, _SUDDEN) - self._twist)
-        if solved.tie < -3 * PLAIN_NATS and self._wakes("prg_rb"):
+        if is_torn(solved) and self._wakes("prg_rb"):
             return "prg_rb"
         return "gain" if (twist > _SUDDEN or self._twist > _LASTING) and self._wakes("gain") else None
 

@@ -141,34 +141,41 @@ class PilotSample:
     delay: float
 
     def pool(self, pool: PilotPool, scene: Scene, snr: float) -> None:
-        """Add the sums of each comb on each kind of tile."""
+        """Add the sums of each comb on each kind of unit."""
         pilots, band, ports = self.pilots, self.band, self.pilots.ports
         tones = pilots.origin + np.arange(pilots.grid.shape[1])
         undo = pilots.sequence[:, tones].conj() * np.exp(-1j * self.delay * tones)
         cells, patterns, sums, counts = pilots.grid * undo[..., None] * scene.whiten, [], [], []
         live = max(np.count_nonzero(cells.any(axis=(0, 1))), 1)
-        for kind in set(band.mask.kinds):
-            starts = pilots.start + band.mask.step * np.flatnonzero((band.kinds == kind) & (band.scale == 1))
-            for own, gram, weights in zip(
-                ports.tones, ports.grams, ports.positions(pilots.pdsch.dmrs_symbols), strict=True
-            ):
-                if len(starts):
-                    held = HALVES[kind, own]
-                    y = np.tensordot(weights, cells[:, own[held, None] + starts], 1).reshape(
-                        len(weights) * held.sum(), -1
-                    )
-                    patterns.append(
-                        Pattern(0 * own[held], own[held], gram[np.ix_(held, held)].round(9), starts)
-                    )
-                    sums.append(y @ y.conj().T)
-                    counts.append(float(len(starts) * live))
+        for held, starts in self._units():
+            combs = zip(ports.tones, ports.grams, ports.positions(pilots.pdsch.dmrs_symbols), strict=True)
+            for own, gram, weights in combs:
+                tones = np.concatenate([own + first for first in range(0, len(held), WIDTH)])
+                kept = np.flatnonzero(held[tones])
+                tones, within = tones[kept], kept % len(own)
+                y = np.tensordot(weights, cells[:, tones[:, None] + starts], 1).reshape(len(weights) * len(tones), -1)
+                patterns.append(Pattern(0 * tones, tones, gram[np.ix_(within, within)].round(9), starts))
+                sums.append(y @ y.conj().T)
+                counts.append(float(len(starts) * live))
         times = tuple(position[0] for position in pilots.timing.positions)
         pool.add(patterns, Moments(sums, np.array(counts)), times, 1.0, snr)
+
+    def _units(self) -> list[tuple[NDArray[np.bool_], NDArray[np.int64]]]:
+        """The subcarriers that alike undisturbed units hold, and the grid's at which they begin.
+
+        Two whole tiles under one precoder are one unit: in a single tile, the latest paths can pass for noise.
+        """
+        band, mask = self.band, self.band.mask
+        kinds = np.where(band.scale == 1, band.kinds, -1).reshape(-1, 2)
+        joined = ~kinds.any(axis=1, keepdims=True) & (mask.prg != 1)
+        kinds, shapes = np.where(joined, [len(HALVES), -1], kinds).ravel(), [*HALVES, np.ones(2 * WIDTH, bool)]
+        starts = (self.pilots.start + mask.step * np.flatnonzero(kinds == n) for n in range(len(shapes)))
+        return [unit for unit in zip(shapes, starts, strict=True) if len(unit[1])]
 
     def describe(self, pool: PilotPool, scene: Scene) -> Scene:
         """The scene with the delays, the Doppler spread and the carrier offset that the pool shows."""
         pdsch, times = self.pilots.pdsch, pool.richest_times()
-        fit = pool.fit_delays((None, delay_bumps(pdsch.dmrs_type, WIDTH)), False)
+        fit = pool.fit_delays((None, delay_bumps(pdsch.dmrs_type, WIDTH * (1 + (self.band.mask.prg != 1)))), False)
         fit = pool.fit_times(times, fit, False) or fit
         time, freq, report = described(fit, pdsch, times, LAGS, self.pilots.grid.shape[2] * pdsch.layers)
         motion = {
