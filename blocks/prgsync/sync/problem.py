@@ -15,6 +15,7 @@ from prgsync.blas import one_blas_thread
 from prgsync.checks import MAX_LAYERS
 from prgsync.core import kernels
 from prgsync.errors import InputError, ModelWarning, whole_pair
+from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.sync import method_names
 from prgsync.sync.learning.memory import Memory
 from prgsync.sync.learning.statistics import Statistics, learn, told
@@ -188,9 +189,10 @@ class Problem:
         )
 
     @property
-    def tile_width(self) -> int:
-        """The subcarriers of a PRG, or of a tile of a wideband one."""
-        return self._sounding.tiling.prg[1]
+    def prg_of_rb(self) -> NDArray[np.int64]:
+        """(RB,) the PRG that each RB of a slot lies in, or its tile of a wideband one."""
+        tiling = self._sounding.tiling
+        return (np.arange(0, self._sounding.shape[1], RB_SUBCARRIERS) + tiling.offset) // tiling.prg[1]
 
     @property
     def input_noise(self) -> float:
@@ -254,7 +256,19 @@ class Problem:
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
         estimate = Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
+        if self.pdsch is not None and 1e-30 < estimate.noise_var < 1e24:  # What single precision holds.
+            estimate.noise_map = self._noise_map(estimate.noise_var)
+            estimate.error_by_antenna = _error_by_antenna(plan.sites.gain, solution.variance, mixing)
         return estimate
+
+    def _noise_map(self, noise_var: float) -> NDArray[np.float32]:
+        """A slot's noise variance (RB, rx), whose mean over the antennas of an undisturbed RB is given."""
+        noise, excess = self._statistics.noise, self._statistics.excess
+        noise_map = np.empty((self.pdsch.n_rb, len(noise)), np.float32)
+        noise_map[:] = noise * (noise_var * len(noise) / sum(noise.tolist()))
+        if excess is not None:
+            noise_map *= excess[self.prg_of_rb, None]
+        return noise_map
 
     def _solve_registered(self, method: str, stride: tuple[int, int], options: dict[str, Any]) -> Estimate:
         """A user's method. What it does not state is reported as `single` finds it."""
@@ -273,6 +287,17 @@ class Problem:
             errors = error[cells].astype(float)
             estimate._error_map = lambda: errors
         return estimate
+
+
+def _error_by_antenna(gain: NDArray[Any], variance: NDArray[Any], mixing: Antennas) -> NDArray[np.float32]:
+    """Each antenna's error at the pilots over the mean: (rx,).
+
+    `gain` is (PRG, coefficient) and `variance` (PRG, coefficient, column), as in `Model` and `Solution`.
+    """
+    by_column = np.square(gain).ravel().dot(variance.reshape(gain.size, -1))
+    by_mode = by_column.reshape(-1, len(mixing.snr)).dot(np.square(abs(mixing.unmix), dtype=float))
+    errors = np.add.reduce(by_mode, initial=1e-300)
+    return (errors / (sum(errors.tolist()) / len(errors))).astype(np.float32)
 
 
 def _checked_result(

@@ -5,9 +5,19 @@ import warnings
 import numpy as np
 import pytest
 
-from prgsync import InputError, ModelWarning, estimate_pdsch, register_method
+from downlinks import Downlink
+from prgsync import (
+    InputError,
+    ModelWarning,
+    NrChannel,
+    NrSource,
+    Pdsch,
+    Synchronizer,
+    estimate_pdsch,
+    register_method,
+)
 from prgsync.sync import method_names
-from scenes import error_db, slot
+from scenes import error_db, normal, slot
 
 ALLOCATIONS = [
     {"n_rb": 1},
@@ -146,3 +156,52 @@ def test_skipped_rb_are_0_and_error_var_counts_allocated_cells(prg_rb, stride):
     assert estimate.error_var == pytest.approx(estimate.error_map[allocated[cells]].mean())
     actual = error_db(estimate.channel[allocated[cells]], scene.truth[cells][allocated[cells]])
     assert 10 * np.log10(estimate.error_var) == pytest.approx(actual, abs=1.5) and actual < -27
+
+
+def maps_of(how, noise, pdsch):
+    """`noise_map`, `error_by_antenna` and true errors (rx,) in this `noise` (RB, rx): means of 12 slots."""
+    link, found = Downlink(rx=noise.shape[1], snr_db=np.inf, span_rb=64), []
+    block = Synchronizer(method="single") if how == "single" else Synchronizer()
+    for n in range(20):
+        frame, truth = link.slot(n, pdsch)
+        grid = frame.samples + normal(link.rng, *frame.samples.shape) * noise.repeat(12, axis=0) ** 0.5
+        if how == "lone":
+            out = estimate_pdsch(grid, frame.pdsch)
+            channel, maps = out.channel, vars(out)
+        else:
+            out = block.work(frame.replace(samples=grid.astype(np.complex64)))
+            channel, maps = out.samples, out.meta
+        errors = np.mean(abs(channel - truth) ** 2, axis=(0, 1, 3))
+        found.append((maps["noise_map"], maps["error_by_antenna"], errors))
+    return [np.mean(values, axis=0) for values in zip(*found[-12:], strict=True)]
+
+
+@pytest.mark.filterwarnings("ignore::prgsync.ModelWarning")
+@pytest.mark.parametrize("how", ["lone", "single", "stream"])
+@pytest.mark.parametrize(("prg_rb", "first_rb"), [(2, 0), (4, 3), ("wideband", 4)])
+@pytest.mark.parametrize("noisy", ["nothing", "antenna", "rb"])
+def test_noise_map_shows_where_the_noise_is(how, prg_rb, first_rb, noisy):
+    """The noisy RBs fill whole PRGs, or whole tiles of a wideband one: the map is no finer."""
+    noise, start = np.full((24, 4), 0.003), 9 if prg_rb == 4 else 8
+    noise[{"nothing": np.s_[:0], "antenna": np.s_[:, 1], "rb": np.s_[start : start + 4]}[noisy]] *= 100
+    noise_map, shares, errors = maps_of(how, noise, Pdsch(24, 2, prg_rb, first_rb))
+    assert noise_map.shape == noise.shape and noise_map.dtype == shares.dtype == np.float32
+    assert abs(10 * np.log10(noise_map / noise)).max() < 2
+    assert shares.mean() == pytest.approx(1, abs=1e-3)
+    assert abs(10 * np.log10(shares / errors * errors.mean())).max() < 3
+
+
+def test_noise_map_repeats_a_told_variance_unless_that_is_0():
+    scene = slot(n_rb=5)
+    np.testing.assert_allclose(scene.told().noise_map, np.full((5, 4), scene.noise_var), rtol=1e-6)
+    assert scene.blind(noise_var=0, check=False).noise_map is None
+
+
+@pytest.mark.filterwarnings("ignore::prgsync.ModelWarning")
+def test_faint_dmrs_suggest_no_boost_and_error_var_stays_near_the_channels_power():
+    pdsch = Pdsch(6, 1, first_rb=23, cdm_groups=1, scs_hz=15e3, first_symbol=2)
+    channel = NrChannel(tx=2, rx=4, precoder="type1-random", snr_db=-5.4)
+    for frame in map(channel.work, NrSource(pdsch, frames=200, modulation="QPSK").work()):
+        estimate = estimate_pdsch(frame.samples, frame.pdsch, method="single")
+        assert "dmrs_boost_db" not in estimate.report.get("warnings", [])
+        assert estimate.error_var < 2.5

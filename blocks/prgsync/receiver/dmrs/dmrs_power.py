@@ -42,7 +42,7 @@ def data_power(survey: Survey) -> tuple[float, float] | None:
     """The data's power over what the DM-RS and the stated boost promise, and the deviation by chance.
 
     It is read on the data symbols next to the DM-RS, where fading has changed least. None if there
-    are no such symbols, or they disagree among themselves.
+    are no such symbols, they disagree among themselves, or the DM-RS beside them are lost in the noise.
     """
     pdsch, by_symbol = survey.pdsch, symbol_energies(survey).mean(axis=1)
     data = [symbol for symbol in pdsch.symbols if symbol not in pdsch.dmrs_symbols]
@@ -52,6 +52,10 @@ def data_power(survey: Survey) -> tuple[float, float] | None:
     )
     promised = dict(zip(pdsch.dmrs_symbols, np.maximum(free, TINY) / pdsch.dmrs_amplitude**2, strict=True))
     if not pairs:
+        return None
+    # The ratio divides by the promise, so one that chance could have made or undone gives any value.
+    cells = survey.pilots[0, :, 0].size / pdsch.cdm_groups
+    if min(promised[t] for t, _ in pairs) * pdsch.dmrs_amplitude**2 < SIGMAS * survey.noise / np.sqrt(cells):
         return None
     ratios = np.array([(by_symbol[near] - survey.noise) / promised[t] for t, near in pairs])
     ratio, level = float(np.median(ratios)), np.mean(list(promised.values()))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from prgsync.blas import one_blas_thread
 from prgsync.checks import numeric_array, require_finite
 from prgsync.errors import InputError, whole_pair
-from prgsync.nr.numerology import RB_SUBCARRIERS, SYMBOLS
+from prgsync.nr.numerology import SYMBOLS
 from prgsync.nr.pdsch import Pdsch
 from prgsync.receiver.faults.slot_repair import Repair, repair, restore
 from prgsync.receiver.faults.slot_screen import is_ordinary
@@ -80,7 +80,7 @@ def estimate_slot(
     problem = make_problem(slot, prior, group, memory)
     estimate = problem.solve(method, stride=stride, **options)
     if slot.spoiled or (check and estimate.report.get("disturbed_prgs")):
-        prgs = (np.arange(0, pdsch.subcarriers, RB_SUBCARRIERS) + slot.prgs.offset) // problem.tile_width
+        prgs = problem.prg_of_rb
         slot.note_interference(
             np.isin(prgs, problem.disturbed_prgs), prgs, problem.worst_snr, estimate.report
         )
