@@ -95,7 +95,9 @@ class Synchronizer(Block):
             return self._stream.observed(frame.samples, frame.prg, frame.pilots, frame.offset, how)
         number, user = frame.meta.get("slot_index"), frame.meta.get("rnti")
         number = number if isinstance(number, int) else None
-        return self._stream.slot(frame.samples, frame.pdsch, frame.seq, number, user if isinstance(user, _NAMES) else None, how)
+        return self._stream.slot(
+            frame.samples, frame.pdsch, frame.seq, number, user if isinstance(user, _NAMES) else None, how
+        )
 
     def _options(self, method: str) -> dict[str, Any]:
         """The checked options of that method. Those in `options` go before `steps` and `noise_scale`."""

@@ -64,7 +64,7 @@ def test_independent_slots_count_on_across_the_radio_frame(slots):
     np.save("in.npy", [frame.samples for frame in slots])
     Path("cell.json").write_text('{"n_rb": 6, "layers": 2, "n_id": 99, "slot": 18}', "utf-16")
     assert estimate("in.npy", "-o", "out.npy", "--pdsch", "cell.json", "--n-id", 17, "--independent") == 0
-    wanted = [prgsync.estimate_pdsch(frame.samples, frame.pdsch).channel for frame in slots]
+    wanted = [prgsync.Synchronizer(trust="none", track=False).work(frame).samples for frame in slots]
     np.testing.assert_allclose(np.load("out.npy"), wanted, atol=1e-4)
     assert nmse_db(np.load("out.npy"), [frame.truth for frame in slots]) < -15
 

@@ -55,10 +55,13 @@ class Pilots(Protocol):
         first: the number on the carrier of its mask's first tile.
     """
 
-    ports: Ports
     mask: Mask
     timing: Timing
     first: int
+
+    @property
+    def ports(self) -> Ports:
+        """How they lie in a tile."""
 
     def read(self, scene: Scene, band: Band, motion: Motion, delay: float, noise: Any, nats: float) -> Any:
         """What the core's `read_slot` gives, with a `delay` in radians a subcarrier taken out.
@@ -169,7 +172,7 @@ class Carrier:
     def user(self, name: Hashable, pilots: Pilots) -> User:
         """The user of that name with these ports. The one that was seen longest ago makes room."""
         key = name, pilots.ports, pilots.mask.step
-        user = self._users[key] = self._users.pop(key, None) or User()
+        user = self._users[key] = self._users.pop(key) if key in self._users else User()
         if len(self._users) > _MOST_USERS:
             del self._users[next(iter(self._users))]
         return user
@@ -189,13 +192,19 @@ class Carrier:
             kept, levels = user.kept or Kept(band.basis, rx, layers), (band.gains, usual, noise)
             if kept.basis is not band.basis:
                 kept.rebase(band.basis)
-            recalled, user.kept = kept.recall(z, band, pilots.first, time, motion, levels, paths, steadied), kept
+            user.kept, nominal = kept, usual * (user.strength or band.strength)
+            known = band, pilots.first, time, motion, levels, paths, steadied
+            recalled, fated = kept.recall(z, *known), (motion, levels, mask.prg == 2, nominal)
             if recalled.delay:
                 delay += recalled.delay / mask.step
                 z = pilots.read(scene, band, motion, delay, self._noise, math.inf)[0]
                 recalled = recalled.without_delay(pilots.first + (WIDTH - 1) / 2 / mask.step)
-            nominal = usual * (user.strength or band.strength)
-            followed = kept.follow(z, recalled, motion, levels, mask.prg == 2, nominal)
+            followed = kept.follow(z, recalled, *fated)
+            if (
+                recalled.delay and not followed.mostly_kept()
+            ):  # New precoders' phases lay on a line by chance.
+                z, delay, recalled = seen.z, self._delay, kept.recall(seen.z, *known).without_common()
+                followed = kept.follow(z, recalled, *fated)
             state, modes, past = recalled.state, followed.modes, (recalled, followed)
             if user.posed == (pilots.first, mask, scene) and b"r" not in followed.letters[: len(mask.kinds)]:
                 poses = recalled.poses
@@ -243,7 +252,11 @@ def _motion(scene: Scene, ports: Ports, timing: Timing, spread: float) -> Motion
         left_out = parabola(max(scene.spread, 1e-4))[1].mean() * scene.snr * ports.basis(scene).gains[0, 0]
         if positions <= 2 or left_out * positions < 0.1:
             return across_slots(spread, scene.offset, timing)
-    return scene.plan(_motion, ports, timing, 0.0) if spread else within_slot(scene.time, timing, 1e-4 / scene.snr)
+    return (
+        scene.plan(_motion, ports, timing, 0.0)
+        if spread
+        else within_slot(scene.time, timing, 1e-4 / scene.snr)
+    )
 
 
 def _own_modes(motion: Motion, noise: float, tiles: int) -> TimeModes:

@@ -70,7 +70,9 @@ class Contest:
         self.shortfall = max(_COLLAPSE * self._lead * len(tiles.band.mask.kinds) - best, 0.0)
         upset, self._calm = not self._odds or self.shortfall > _LOST, self._calm + 1
         if not upset and self._calm > self._due:
-            rivals = [(n, each) for n in range(len(LADDERS)) for each in self._rivals(n) if each not in self._odds]
+            rivals = [
+                (n, each) for n in range(len(LADDERS)) for each in self._rivals(n) if each not in self._odds
+            ]
             self._turn, self._due = self._turn + 1, self._calm + min(self._calm // 3, _LONGEST_WAIT)
             if rivals:  # One that beats each PRG alone is news too, if its whole ladder did not.
                 n, rival = rivals[self._turn % len(rivals)]

@@ -15,7 +15,6 @@ from prgsync.blas import one_blas_thread
 from prgsync.checks import MAX_LAYERS
 from prgsync.core import kernels
 from prgsync.errors import InputError, ModelWarning, whole_pair
-from prgsync.nr.numerology import RB_SUBCARRIERS
 from prgsync.sync import method_names
 from prgsync.sync.learning.memory import Memory
 from prgsync.sync.learning.statistics import Statistics, learn, told
@@ -191,8 +190,8 @@ class Problem:
     @property
     def prg_of_rb(self) -> NDArray[np.int64]:
         """(RB,) the PRG that each RB of a slot lies in, or its tile of a wideband one."""
-        tiling = self._sounding.tiling
-        return (np.arange(0, self._sounding.shape[1], RB_SUBCARRIERS) + tiling.offset) // tiling.prg[1]
+        tiling, width = self._sounding.tiling, self._sounding.shape[1]
+        return (np.arange(0, width, width // self.pdsch.n_rb) + tiling.offset) // tiling.prg[1]
 
     @property
     def input_noise(self) -> float:

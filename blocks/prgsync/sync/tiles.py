@@ -187,9 +187,20 @@ def band_of(scene: Scene, ports: Ports, mask: Mask) -> Band:
     tags = ((4 * levels.astype(np.int64)) + kinds) * (levels > 0)
     table, size = scene.plan(_by_tag, ports, max(mask.levels)).take(tags, axis=1), basis.gains.shape[1]
     lags = np.arange(count := len(mask.kinds))
-    diversity = count / (2 * (1 - lags / count) @ abs(scene.freq.values[: mask.step * count : mask.step]) ** 2 - 1)
+    diversity = count / (
+        2 * (1 - lags / count) @ abs(scene.freq.values[: mask.step * count : mask.step]) ** 2 - 1
+    )
     tables = table[1 : size + 1], table[size + 1 : size + 3], table[size + 3 :]
-    return Band(mask, basis, kinds.astype(np.int64), table[0], tags, *tables, float(basis.gains[0, :2].mean()), float(diversity))
+    return Band(
+        mask,
+        basis,
+        kinds.astype(np.int64),
+        table[0],
+        tags,
+        *tables,
+        float(basis.gains[0, :2].mean()),
+        float(diversity),
+    )
 
 
 def _by_tag(scene: Scene, ports: Ports, loudest: int) -> NDArray[np.float32]:
@@ -198,7 +209,15 @@ def _by_tag(scene: Scene, ports: Ports, loudest: int) -> NDArray[np.float32]:
     kinds, present, excess = kinds % 3, levels > 0, 2.0 ** (levels - 1)
     energies = np.sum(abs(basis.synthesis) ** 2, axis=1)[kinds].T * excess
     quiet, cells = basis.quiet[kinds].T, HALVES.sum(axis=1)[kinds]
-    rows = excess**-0.5, basis.gains[kinds].T / excess, quiet[0], quiet[1] / excess, energies, basis.truncated[kinds], cells
+    rows = (
+        excess**-0.5,
+        basis.gains[kinds].T / excess,
+        quiet[0],
+        quiet[1] / excess,
+        energies,
+        basis.truncated[kinds],
+        cells,
+    )
     return (np.vstack(rows) * present).astype(np.float32)
 
 

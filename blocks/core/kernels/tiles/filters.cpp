@@ -160,10 +160,13 @@ std::tuple<Array<c64, 4>, Array<float, 4>, Array<double>> analyse_windows(CellsI
         const Size start = starts[w];
         for (Size g = start; g < start + length; ++g) scores[w] -= reference[g];
         for (Size j = 0; j < count; ++j) {
-            double share = 0, noise = 0, left = 0, strongest = 0;
-            for (Size g = start; g < start + length; ++g)
-                share += tiles.shares(0, j, g) / double(length),
-                    noise += tiles.shares(1, j, g) / double(length), left += tiles.energy(j, g);
+            double share = 0, noise = 0, left = 0, strongest = 0, weights = 0;
+            for (Size g = start; g < start + length; ++g) {
+                const double weight = tiles.gains(0, g) > 0 ? 1 : 1e-30;
+                share += tiles.shares(0, j, g) * weight, noise += tiles.shares(1, j, g) * weight;
+                weights += weight, left += tiles.energy(j, g);
+            }
+            share /= weights, noise /= weights;
             for (double scale : tiles.scales[j]) strongest = max(strongest, scale * share);
             LogProduct logs;
             for (Size m = 0; m < rank; ++m) {

@@ -187,7 +187,7 @@ std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(
 
 // LMMSE on the windows that begin at `starts`, for the first `count` modes in time: U^H of the estimate
 // (window, mode in time, mode, rx * layer), its variance (window, mode in time, rx, mode + 1) whose last
-// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,). A window takes its tiles' mean shares.
+// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,). A window takes the mean shares of its allocated tiles.
 std::tuple<Array<c64, 4>, Array<float, 4>, Array<double>> analyse_windows(CellsIn t, Tiles tiles, Modes modes,
                                                                           In<Size> starts, Size count,
                                                                           In<double> reference);

@@ -33,7 +33,9 @@ from prgsync.sync.problem import NO_SIGNAL, check_statistics
 from prgsync.sync.result import Estimate
 from prgsync.sync.tiles import Scene
 
-_SCENES = 3  # That a stream keeps, so that an odd slot, or users who take turns, cost nothing that was learned.
+_SCENES = (
+    3  # That a stream keeps, so that an odd slot, or users who take turns, cost nothing that was learned.
+)
 _STRONGER = 8.0  # Filters are planned anew for a channel with this many times their SNR, which is 9 dB.
 
 
@@ -73,7 +75,9 @@ class AutoSlots:
             return self._checked(slot, doubt or "scene")
         carrier, seen = found
         scene, user = carrier.learner.scene, carrier.user(slot.user, seen.pilots)
-        if slot.check and (doubt := doubts.of_pilots(seen, user, pdsch.n_rb, stated and stated / scene.unit**2)):
+        if slot.check and (
+            doubt := doubts.of_pilots(seen, user, pdsch.n_rb, stated and stated / scene.unit**2)
+        ):
             return self._checked(slot, doubt)
         solved = carrier.estimate(seen, user, slot.time, _noise(scene, seen, stated))
         estimate, twist = on_cells(solved, slot.stride, slot.grid.dtype, stated, slot.check)
@@ -82,7 +86,9 @@ class AutoSlots:
         self._keep(carrier, solved, estimate)
         return estimate
 
-    def _fitting(self, slot: Received, grid: NDArray[Any], pdsch: Pdsch, prgs: Prgs | None) -> tuple[Carrier, Seen] | None:
+    def _fitting(
+        self, slot: Received, grid: NDArray[Any], pdsch: Pdsch, prgs: Prgs | None
+    ) -> tuple[Carrier, Seen] | None:
         """The first carrier whose scene fits a slot. A young one, which rests on few slots, is given more room."""
         family = pdsch.scs_hz, grid.shape[2], slot.track
         for other, carrier in self._carriers:
@@ -90,7 +96,11 @@ class AutoSlots:
                 scene = carrier.learner.scene
                 seen = carrier.read(SlotPilots(grid, scene.unit, pdsch, prgs))
                 reading, limit = seen.reading, PLAIN_NATS * (1 + 1 / carrier.learner.inputs)
-                if reading.surprise < limit and reading.power < _STRONGER * max(scene.snr, 1) and reading.uneven < math.inf:
+                if (
+                    reading.surprise < limit
+                    and reading.power < _STRONGER * max(scene.snr, 1)
+                    and reading.uneven < math.inf
+                ):
                     return carrier, seen
         return None
 
@@ -100,7 +110,9 @@ class AutoSlots:
         silent = mended.signal_seen is False and mended.silence_is_odd
         found = None if silent else self._fitting(slot, mended.grid, mended.pdsch, mended.prgs)
         carrier, solved, noise = _solved(found or _learn(mended, slot.track), slot, mended)
-        if found and is_torn(solved):  # The checks have vouched for the PRGs, so the scene's delays are wrong.
+        if found and is_torn(
+            solved
+        ):  # The checks have vouched for the PRGs, so the scene's delays are wrong.
             found, (carrier, solved, noise) = None, _solved(_learn(mended, slot.track), slot, mended)
         first = solved
         if not found or doubt == "paths":
@@ -118,7 +130,9 @@ class AutoSlots:
             warnings.warn(NO_SIGNAL, ModelWarning, stacklevel=1)
         restore(estimate, mended, slot.pdsch, slot.stride)
         moved = 0.0 if mended.gains is None else np.var(mended.gains[slot.pdsch.symbols]) * solved.power
-        self._doubts.settle(slot.user, doubt, mended, solved is not first if doubt == "paths" else moved > solved.error_var)
+        self._doubts.settle(
+            slot.user, doubt, mended, solved is not first if doubt == "paths" else moved > solved.error_var
+        )
         return estimate
 
     def _keep(self, carrier: Carrier, solved: Solved, estimate: Estimate) -> None:

@@ -46,7 +46,11 @@ class Doubts:
             return "interference"
         if reading.uneven > _UNEVEN + _SIGMAS / math.sqrt(RB_SUBCARRIERS * n_rb) and self._wakes("energy"):
             return "energy"
-        if reading.faintest < _SIGMAS and (user.power or math.inf) > _VISIBLE * reading.doubt and self._wakes("silence"):
+        if (
+            reading.faintest < _SIGMAS
+            and (user.power or math.inf) > _VISIBLE * reading.doubt
+            and self._wakes("silence")
+        ):
             return "silence"
         if stated is not None and self._wakes("noise_var"):
             chance = _SIGMAS / math.sqrt(reading.samples * len(seen.noise) + 1e-9)

@@ -68,7 +68,10 @@ def _in_time(
     allocated, shares = range(first, first + count), np.zeros((2, SYMBOLS + 1))
     for n in range(SYMBOLS):
         share = 1 + (groups - cdm_groups) / boost if n in symbols else groups / boost
-        shares[:, n] = share if n in allocated and n not in reserved else -1, symbols[0] < n < symbols[-1] and n not in symbols
+        shares[:, n] = (
+            share if n in allocated and n not in reserved else -1,
+            symbols[0] < n < symbols[-1] and n not in symbols,
+        )
     shares[0, -1] = len(set(ports.tones[:, 0].tolist())) / groups
     return ports, Timing(positions, allocated), shares
 
@@ -103,27 +106,48 @@ class SlotPilots:
         lowest, symbols = pdsch.first_rb - pdsch.reference_rb, pdsch.dmrs_symbols
         skipped = pdsch.skip_rb and tuple(n - pdsch.first_rb for n in pdsch.skip_rb)
         prgs = None if prgs is None or prgs == Prgs.of(pdsch) else prgs
-        self.mask, self.start, self.first, self.origin = _geometry(lowest, pdsch.n_rb, skipped, pdsch.prg_rb, prgs)
+        self.mask, self.start, self.first, self.origin = _geometry(
+            lowest, pdsch.n_rb, skipped, pdsch.prg_rb, prgs
+        )
         ports = pdsch.dmrs_type, pdsch.layers, pdsch.ports, pdsch.cdm_groups, pdsch.dmrs_boost_db
         reserved = pdsch.reserved and frozenset(n for cells in pdsch.reserved for n in cells.symbols)
-        self.ports, self.timing, self._shares = _in_time(ports, symbols, pdsch.first_symbol, pdsch.n_symbols, reserved)
+        self.ports, self.timing, self._shares = _in_time(
+            ports, symbols, pdsch.first_symbol, pdsch.n_symbols, reserved
+        )
         n_rb = lowest + pdsch.n_rb
-        self.sequence = _sequence(pdsch.n_id, pdsch.n_scid, pdsch.slot, symbols, pdsch.dmrs_type, n_rb + -n_rb % 140)
+        self.sequence = _sequence(
+            pdsch.n_id, pdsch.n_scid, pdsch.slot, symbols, pdsch.dmrs_type, n_rb + -n_rb % 140
+        )
 
     def read(self, scene: Scene, band: Band, motion: Motion, delay: float, noise: Any, nats: float) -> Any:
         """See `sync.carrier.Pilots`."""
-        combs, places = scene.plan(combs_of, self.ports, motion), (self.start, self.mask.step, band.kinds, band.scale)
+        combs, places = (
+            scene.plan(combs_of, self.ports, motion),
+            (self.start, self.mask.step, band.kinds, band.scale),
+        )
         known = band.gains, band.quiet, motion.modes, self._shares, *noise
         return kernels.read_slot(self.grid, self.sequence, combs, places, (delay, self.origin), known, nats)
 
-    def write(self, solved: Solved, stride: tuple[int, int], read_data: bool) -> tuple[NDArray[np.complex64], float]:
+    def write(
+        self, solved: Solved, stride: tuple[int, int], read_data: bool
+    ) -> tuple[NDArray[np.complex64], float]:
         """The channel on every stride-th cell, and how plainly the data are turned against it, if they can be read."""
         _, band, motion, _, z, reading, _ = solved.seen
         places, snr = (self.start, self.mask.step, band.kinds, band.scale), max(reading.power, 1e-9)
-        ends = motion.ends if read_data and snr * (z.shape[3] - z.shape[4] + 1) > _READABLE else _NO_ENDS[len(motion.rows[0])]
-        in_time = motion.rows[:: stride[0]], motion.usage[0], _FAINT * solved.error_var / (solved.power + 1e-300)
+        ends = (
+            motion.ends
+            if read_data and snr * (z.shape[3] - z.shape[4] + 1) > _READABLE
+            else _NO_ENDS[len(motion.rows[0])]
+        )
+        in_time = (
+            motion.rows[:: stride[0]],
+            motion.usage[0],
+            _FAINT * solved.error_var / (solved.power + 1e-300),
+        )
         slot = places, (solved.delay, self.origin), self.grid, stride[1]
-        return kernels.write_slot(solved.state, band.basis.synthesis, *in_time, *slot, ends, solved.power / snr, solved.error_var)  # type: ignore[no-any-return]
+        return kernels.write_slot(
+            solved.state, band.basis.synthesis, *in_time, *slot, ends, solved.power / snr, solved.error_var
+        )  # type: ignore[no-any-return]
 
     def copy(self, band: Band, delay: float) -> "PilotSample":
         """A copy to learn from."""
@@ -146,14 +170,16 @@ class PilotSample:
         tones = pilots.origin + np.arange(pilots.grid.shape[1])
         undo = pilots.sequence[:, tones].conj() * np.exp(-1j * self.delay * tones)
         cells, patterns, sums, counts = pilots.grid * undo[..., None] * scene.whiten, [], [], []
-        live = max(np.count_nonzero(cells.any(axis=(0, 1))), 1)
+        live = max(int(cells.any(axis=(0, 1)).sum()), 1)
         for held, starts in self._units():
             combs = zip(ports.tones, ports.grams, ports.positions(pilots.pdsch.dmrs_symbols), strict=True)
             for own, gram, weights in combs:
                 tones = np.concatenate([own + first for first in range(0, len(held), WIDTH)])
                 kept = np.flatnonzero(held[tones])
                 tones, within = tones[kept], kept % len(own)
-                y = np.tensordot(weights, cells[:, tones[:, None] + starts], 1).reshape(len(weights) * len(tones), -1)
+                y = np.tensordot(weights, cells[:, tones[:, None] + starts], 1).reshape(
+                    len(weights) * len(tones), -1
+                )
                 patterns.append(Pattern(0 * tones, tones, gram[np.ix_(within, within)].round(9), starts))
                 sums.append(y @ y.conj().T)
                 counts.append(float(len(starts) * live))
@@ -168,18 +194,22 @@ class PilotSample:
         band, mask = self.band, self.band.mask
         kinds = np.where(band.scale == 1, band.kinds, -1).reshape(-1, 2)
         joined = ~kinds.any(axis=1, keepdims=True) & (mask.prg != 1)
-        kinds, shapes = np.where(joined, [len(HALVES), -1], kinds).ravel(), [*HALVES, np.ones(2 * WIDTH, bool)]
-        starts = (self.pilots.start + mask.step * np.flatnonzero(kinds == n) for n in range(len(shapes)))
+        units, shapes = (
+            np.where(joined, [len(HALVES), -1], kinds).ravel(),
+            [*HALVES, np.ones(2 * WIDTH, bool)],
+        )
+        starts = (self.pilots.start + mask.step * np.flatnonzero(units == n) for n in range(len(shapes)))
         return [unit for unit in zip(shapes, starts, strict=True) if len(unit[1])]
 
     def describe(self, pool: PilotPool, scene: Scene) -> Scene:
         """The scene with the delays, the Doppler spread and the carrier offset that the pool shows."""
         pdsch, times = self.pilots.pdsch, pool.richest_times()
-        fit = pool.fit_delays((None, delay_bumps(pdsch.dmrs_type, WIDTH * (1 + (self.band.mask.prg != 1)))), False)
+        fit = pool.fit_delays(
+            (None, delay_bumps(pdsch.dmrs_type, WIDTH * (1 + (self.band.mask.prg != 1)))), False
+        )
         fit = pool.fit_times(times, fit, False) or fit
         time, freq, report = described(fit, pdsch, times, LAGS, self.pilots.grid.shape[2] * pdsch.layers)
-        motion = {
-            "spread": report["doppler_hz"] * pdsch.symbol_s,
-            "offset": report["carrier_offset_hz"] * pdsch.symbol_s,
-        }
-        return replace(scene, time=time, freq=freq, report=scene.report | report, **motion)
+        spread, offset = report["doppler_hz"] * pdsch.symbol_s, report["carrier_offset_hz"] * pdsch.symbol_s
+        return replace(
+            scene, time=time, freq=freq, spread=spread, offset=offset, report=scene.report | report
+        )

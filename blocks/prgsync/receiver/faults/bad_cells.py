@@ -15,27 +15,49 @@ STANDS_OUT = 12.0  # A bad cell makes its RB this many times rougher than usual;
 _ALONE = 0.15  # The most of that roughness which may remain without the cell.
 
 
+def dead_subcarriers(grid: NDArray[Any]) -> list[int]:
+    """Those of a slot (14, subcarrier, rx) that alone in their RB are 0 throughout, as after a notch at DC."""
+    if grid[-1, :, 0].all():
+        return []
+    dead = ~grid.any(axis=(0, 2)).reshape(-1, RB_SUBCARRIERS)
+    return np.flatnonzero(dead & (dead.sum(axis=1, keepdims=True) == 1)).tolist()
+
+
 def repaired(grid: NDArray[Any], survey: Survey) -> tuple[NDArray[Any], list[tuple[int, int]]]:
     """The slot (14, subcarrier, rx) with its bad cells interpolated, and their (symbol, subcarrier)."""
-    pdsch, rough = survey.pdsch, survey.roughness[:, :, survey.groups]
-    if rough.max() < STANDS_OUT * np.sort(rough, axis=None)[rough.size // 2]:
+    pdsch, tones = survey.pdsch, dmrs.group_subcarriers(survey.pdsch.dmrs_type)
+    found = _rough_cells(survey)
+    for rb, tone in (divmod(each, RB_SUBCARRIERS) for each in dead_subcarriers(grid)):
+        group, pilot = np.argwhere(tones == tone)[0]
+        if group in survey.groups and rb in survey.rb:
+            found |= {(t, rb, group): pilot for t in range(len(pdsch.dmrs_symbols))}
+    if not found:
         return grid, []
+    sequence, mended, cells = dmrs.sequence(pdsch), grid.astype(np.result_type(grid, np.complex64)), []
+    for (t, rb, group), bad in found.items():
+        symbol, places = pdsch.dmrs_symbols[t], RB_SUBCARRIERS * rb + tones[group]
+        mates = [n for n in range(bad % 2, len(places), 2) if n != bad]
+        # Pilots two apart share their cover codes; a line through the others gives this one.
+        weights = np.linalg.pinv(np.vander(np.array(mates) - bad, len(mates)))[-1]
+        turns = np.exp(2j * np.pi * survey.delay * (places[mates] - places[bad]))
+        factors = weights * turns * sequence[t, places[mates]].conj() * sequence[t, places[bad]]
+        mended[symbol, places[bad]] = factors @ mended[symbol, places[mates]]
+        cells.append((symbol, int(places[bad])))
+    return mended, cells
+
+
+def _rough_cells(survey: Survey) -> dict[tuple[int, int, int], int]:
+    """The one pilot that makes a (DM-RS symbol, RB, CDM group) far rougher than usual."""
+    rough, found = survey.roughness[:, :, survey.groups], {}
+    if rough.max() < STANDS_OUT * np.sort(rough, axis=None)[rough.size // 2]:
+        return {}
     usual = median_filter(np.median(rough, axis=(0, 2)), _NEARBY, mode="mirror")
     usual = np.maximum(usual, np.median(rough))[:, None]
-    tones, sequence = dmrs.group_subcarriers(pdsch.dmrs_type), dmrs.sequence(pdsch)
-    mended, cells = grid.astype(np.result_type(grid, np.complex64)), []
     for t, rb, number in np.argwhere(rough > STANDS_OUT * usual):
-        group, symbol = survey.groups[number], pdsch.dmrs_symbols[t]
+        group = survey.groups[number]
         if (bad := _outlier(survey.pilots[t, rb, group])) is not None:
-            places = RB_SUBCARRIERS * survey.rb[rb] + tones[group]
-            mates = [n for n in range(bad % 2, len(places), 2) if n != bad]
-            # Pilots two apart share their cover codes; a line through the others gives this one.
-            weights = np.linalg.pinv(np.vander(np.array(mates) - bad, len(mates)))[-1]
-            turns = np.exp(2j * np.pi * survey.delay * (places[mates] - places[bad]))
-            factors = weights * turns * sequence[t, places[mates]].conj() * sequence[t, places[bad]]
-            mended[symbol, places[bad]] = factors @ mended[symbol, places[mates]]
-            cells.append((symbol, int(places[bad])))
-    return (mended if cells else grid), cells
+            found[t, survey.rb[rb], group] = bad
+    return found
 
 
 def _outlier(pilots: NDArray[Any]) -> int | None:

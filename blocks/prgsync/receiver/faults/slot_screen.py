@@ -130,7 +130,7 @@ def figures(grid: NDArray[Any], pdsch: Pdsch) -> Figures:
 
 def is_ordinary(grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None) -> bool:
     """Whether a slot (14, subcarrier, rx) is finite, and plainly as `pdsch` and `noise_var` state."""
-    if not covers(pdsch):
+    if not covers(pdsch) or bad_cells.dead_subcarriers(grid):
         return False
     seen, limits = figures(grid, pdsch), _plan(pdsch, grid.shape[2])[1]
     return (

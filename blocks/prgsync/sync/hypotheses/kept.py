@@ -52,6 +52,10 @@ class Recalled(NamedTuple):
         gain, phase, *shares, centre, paths = self.common
         return self._replace(common=(gain, phase - self.delay * (origin + centre), *shares, centre, paths))
 
+    def without_common(self) -> "Recalled":
+        """The same under a steady radio."""
+        return self._replace(common=(0.0,) * 6 + self.common[6:], delay=0.0)
+
 
 class Followed(NamedTuple):
     """Each tile's letter, the new state's modes, and the power of its slope over the expected one.
@@ -63,6 +67,10 @@ class Followed(NamedTuple):
     modes: TimeModes
     slope: float
     samples: float
+
+    def mostly_kept(self) -> bool:
+        """Whether at most a quarter of the tiles were turned. Replaced ones say nothing of the radio."""
+        return self.letters.count(b"k") > 3 * self.letters.count(b"t")
 
 
 class Kept:
@@ -82,14 +90,24 @@ class Kept:
         """Go on in other coefficients."""
         old, maps = self._store, (basis.analysis @ self.basis.synthesis).astype(np.complex64)
         self.basis, width, layers = basis, len(old.marks), self._layers
-        before = old.cells[:-layers].reshape(ORDERS, maps.shape[2], self._rx * layers, 2, width)
-        before = before.transpose(4, 1, 0, 2, 3).copy().view(np.complex64).reshape(width, maps.shape[2], -1)
-        after = (maps[old.marks[:, 1] % 4] @ before).view(np.float32).reshape(width, maps.shape[1], ORDERS, -1, 2)
+        parts = old.cells[:-layers].reshape(ORDERS, maps.shape[2], self._rx * layers, 2, width)
+        before = parts.transpose(4, 1, 0, 2, 3).copy().view(np.complex64).reshape(width, maps.shape[2], -1)
+        after = (
+            (maps[old.marks[:, 1] % 4] @ before).view(np.float32).reshape(width, maps.shape[1], ORDERS, -1, 2)
+        )
         after = after.transpose(2, 1, 3, 4, 0).reshape(-1, layers, 2, width)
         self._store = old._replace(cells=np.concatenate([np.ascontiguousarray(after), old.cells[-layers:]]))
 
     def recall(
-        self, z: Lanes, band: Band, first: int, time: int, motion: Motion, levels: Any, paths: float, steadied: bool
+        self,
+        z: Lanes,
+        band: Band,
+        first: int,
+        time: int,
+        motion: Motion,
+        levels: Any,
+        paths: float,
+        steadied: bool,
     ) -> Recalled:
         """The tiles from `first` on in the slot `time`, and the common change by which z differs from them.
 
@@ -105,7 +123,9 @@ class Kept:
         known = self._store, visit, motion.step, motion.design, levels, paths, steadied, self._jitter
         return Recalled(visit, *kernels.recall_slot(z, *known))
 
-    def follow(self, z: Lanes, past: Recalled, motion: Motion, levels: Any, paired: bool, nominal: float) -> Followed:
+    def follow(
+        self, z: Lanes, past: Recalled, motion: Motion, levels: Any, paired: bool, nominal: float
+    ) -> Followed:
         """Take z into `past`, with the Kalman gain that suits a coefficient of variance `nominal`."""
         fates = _CHANGES, _TURNED, self._counts, paired
         letters, counts, *modes, slope, samples = kernels.follow(

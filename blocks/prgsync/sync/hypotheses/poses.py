@@ -50,14 +50,20 @@ class Poses:
 
         def posterior() -> Posterior:
             (mean, variance), layers = filtered.estimate(), t.shape[4]
-            kernels.add_pose_noise(variance, tiles.alone.variance, absorbed * tiles.variances.shares[3, 0] * layers**2, layers)
+            kernels.add_pose_noise(
+                variance, tiles.alone.variance, absorbed * tiles.variances.shares[3, 0] * layers**2, layers
+            )
             last = kernels.step_poses(mean, aligned, poses, _NO_BOOST, paired)
             solver = {"iterations": steps, "converged": steps < _MOST_STEPS, "cost": cost, "soft": False}
             report = windows.report | solver | {"wideband": False}
             mean = kernels.turn_tiles(mean, last, modes, False)
-            return Posterior(mean, variance, report, windows.longest.strength, windows.stretches, last, windows.seams)
+            return Posterior(
+                mean, variance, report, windows.longest.strength, windows.stretches, last, windows.seams
+            )
 
-        return Forecast(sum(filtered.scores.tolist()) - kernels.charge_poses(pulls, strength, t.shape[4]), posterior)
+        return Forecast(
+            sum(filtered.scores.tolist()) - kernels.charge_poses(pulls, strength, t.shape[4]), posterior
+        )
 
 
 def _solve(tiles: Tiles, windows: Cover, strength: float) -> tuple[Lanes, int, float]:

@@ -56,5 +56,3 @@ def _forecast(tiles: Tiles, windows: Cover) -> Forecast:
         return Posterior(mean, variance, windows.report, windows.longest.strength, spans)
 
     return Forecast(score, posterior)
-
-

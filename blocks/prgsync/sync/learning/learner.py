@@ -76,11 +76,16 @@ class Learner:
             self._samples.append(sample())
         if new and not left:
             samples, self._samples = self._samples, []
-            self._fit_at = next((n for n in (*_FIRST_FITS, _NEXT_FIT) if n > self._slots), self._slots + _PERIOD)
+            self._fit_at = next(
+                (n for n in (*_FIRST_FITS, _NEXT_FIT) if n > self._slots), self._slots + _PERIOD
+            )
             if early:
                 self.scene = self._refit(self.scene, samples, [])
             else:
-                self._job = self._slots + _LATENCY, _beside(self._refit, self.scene, samples, self.scene.recipes())
+                self._job = (
+                    self._slots + _LATENCY,
+                    _beside(self._refit, self.scene, samples, self.scene.recipes()),
+                )
         elif self._job and self._slots == self._job[0]:
             self.scene, self._job = self._job[1].result(), None
 

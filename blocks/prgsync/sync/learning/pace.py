@@ -11,7 +11,9 @@ from prgsync.sync.learning.doppler import LIKELY
 _SLOWEST, _FASTEST = 1e-4, 0.03  # Turns per symbol: 3 and 840 Hz at 30 kHz.
 _STEPS = 4  # To the octave, among which the filters are planned.
 _SLOTS, _SAMPLES = 6, 30  # The estimate rests on the latest so many slots, or samples if those are more.
-_DOUBT = 0.5  # Standard errors by which the spread's square is overstated, since too little motion costs more.
+_DOUBT = (
+    0.5  # Standard errors by which the spread's square is overstated, since too little motion costs more.
+)
 
 
 class Pace:
@@ -29,7 +31,9 @@ class Pace:
     def note(self, assumed: float, ratio: float, samples: float) -> None:
         """The slope had `ratio` times the power that the `assumed` spread gives it, by so many samples."""
         old = self._squared
-        weight = self._weight = min(0.97 * self._weight + samples, max(_SLOTS * samples, 0.85 * self._weight, _SAMPLES))
+        weight = self._weight = min(
+            0.97 * self._weight + samples, max(_SLOTS * samples, 0.85 * self._weight, _SAMPLES)
+        )
         squared = max(old + samples / (weight + 1) * (assumed**2 * min(ratio, 16) - old), old / 4)
         # Without readings nothing vouches for a slow channel any longer.
         squared = max(squared, min(squared * (1 + 0.3 / (1 + weight)), self._unseen))

@@ -12,7 +12,7 @@ from prgsync.sync.prior import Covariance
 from prgsync.sync.tiles import HALVES, WIDTH, Band, Lanes, Posterior
 
 _MOST_ROWS, _OVERSAMPLING, _ROUNDS = 192, 4, 10
-_CAUTION = 1.5  # The noise is overstated by this factor, since errors of the poses add to it.
+_CAUTION = 1.2  # The noise is overstated by this factor, since errors of the poses add to it.
 _BLUR = 0.15  # A path lies this many steps of the grid from its place, which lets the lags reach beyond the fit's span.
 
 

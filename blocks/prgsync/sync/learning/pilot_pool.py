@@ -50,8 +50,8 @@ class PilotPool:
             self._sums[key] = _Sums(
                 pattern, times, old.total + total / noise, old.count + count, old.snr + count * snr
             )
-        for key in list(self._sums)[: -len(patterns) - _MOST_PATTERNS]:
-            del self._sums[key]
+        for oldest in list(self._sums)[: -len(patterns) - _MOST_PATTERNS]:
+            del self._sums[oldest]
 
     def fit_delays(self, spectra: tuple[Axis | None, Axis], real: bool) -> Fit:
         """The fit of these bumps to every pattern's strongest mode."""

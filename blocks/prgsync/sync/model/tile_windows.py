@@ -89,7 +89,9 @@ class Cover:
         """What to say of a filter over these windows."""
         _, mask, _, rho = self.longest.span
         report = {"rho": rho, "window": -(-len(mask.kinds) // mask.prg), "wideband": self.whole}
-        return report if self.whole else report | {"runs": sorted(first // mask.prg for first, _ in self.spans)}
+        return (
+            report if self.whole else report | {"runs": sorted(first // mask.prg for first, _ in self.spans)}
+        )
 
     @cached_property
     def lengths(self) -> NDArray[np.int64]:
@@ -119,8 +121,12 @@ class Filtered:
     def __init__(self, tiles: Tiles, cover: Cover, t: Lanes, count: int) -> None:
         self._cover, self._t, self._count, self._parts = cover, t, count, []
         for window, starts in cover.groups:
-            self._parts.append(kernels.analyse_windows(t, tiles.variances, window.modes, starts, count, tiles.scores))
-        self.scores = self._parts[0][2] if len(self._parts) == 1 else np.concatenate([part[2] for part in self._parts])
+            self._parts.append(
+                kernels.analyse_windows(t, tiles.variances, window.modes, starts, count, tiles.scores)
+            )
+        self.scores = (
+            self._parts[0][2] if len(self._parts) == 1 else np.concatenate([part[2] for part in self._parts])
+        )
 
     def estimate(self, with_variance: bool = True) -> tuple[Lanes, Lanes]:
         """The mean, and the variance or an empty array."""
@@ -184,13 +190,20 @@ def _lagged(scene: Scene, ports: Ports, sharp: bool, step: int, kinds: bytes, co
 
 
 @lru_cache(maxsize=256)
-def _places(kinds: bytes, levels: bytes, size: int) -> tuple[bytes, int, NDArray[np.int64], NDArray[np.float64]]:
+def _places(
+    kinds: bytes, levels: bytes, size: int
+) -> tuple[bytes, int, NDArray[np.int64], NDArray[np.float64]]:
     """The kinds and lags of a window's blocks, each two tiles' block, and each coefficient's gain."""
     present, lags = bytes(sorted(set(kinds))), 1 << max(len(kinds) - 1, 15).bit_length()
     kind, place = np.array([present.index(each) for each in kinds]), np.arange(len(kinds))
     lag, pair = place[:, None] - place, kind[:, None] * len(present) + kind
     which = np.where(lag < 0, (2 * pair.T + 1) * lags - lag, 2 * pair * lags + lag)
-    return present, lags, which, np.repeat([level and 0.5 ** ((level - 1) / 2) for level in levels], size) + 0.0
+    return (
+        present,
+        lags,
+        which,
+        np.repeat([level and 0.5 ** ((level - 1) / 2) for level in levels], size) + 0.0,
+    )
 
 
 def covariance_of(scene: Scene, span: Span) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]:

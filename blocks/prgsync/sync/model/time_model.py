@@ -101,7 +101,14 @@ def across_slots(spread: float, offset: float, timing: Timing) -> Motion:
     phases = np.exp(2j * np.pi * offset * _TIMES)
     observe = vectors.T * np.exp(-1j * np.angle(timing.mean(phases)))
     return Motion(
-        timing, observe, lengths[:, None] * turn, (rows * phases[:, None]).astype("F"), unseen, step, 2 * np.pi * offset * SYMBOLS)
+        timing,
+        observe,
+        lengths[:, None] * turn,
+        (rows * phases[:, None]).astype("F"),
+        unseen,
+        step,
+        2 * np.pi * offset * SYMBOLS,
+    )
 
 
 @lru_cache(maxsize=128)

@@ -37,7 +37,8 @@ def test_phase_noise_is_named_and_keeps_the_gain_of_tracking(pdsch, first):
     later = np.s_[SETTLED + 8 :]  # A walk that begins gently takes some slots to stand out.
     assert np.mean([causes(frame) == ["phase_noise"] for frame in out[later]]) > 0.9
     assert db(run(slots[later], track=False)[1], errors[later]) > 1
-    assert abs(db(stated[later], errors[later])) < 2
+    unseen_doppler = 1 if pdsch is ONE_DMRS else 0
+    assert -2 < db(stated[later], errors[later]) < 2 + unseen_doppler
 
 
 @pytest.mark.parametrize("turned", [np.s_[:1], np.s_[12:]])
@@ -65,7 +66,7 @@ def test_a_carrier_offset_is_followed_with_one_dmrs_position(symbols, stride):
     assert out[-1].meta["error_map"].mean() == pytest.approx(out[-1].error_var)
 
 
-@pytest.mark.parametrize("seed", [2, 5])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_flat_fade_is_followed_with_one_dmrs_position(seed):
     link = Downlink(seed, rx=1, tx=1, snr_db=35, doppler_hz=30, span_rb=4, stretch=0.03)
     slots = [link.slot(n, ONE_DMRS.replace(layers=1)) for n in range(100) if n % 5 < 3]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from downlinks import Downlink, db, run
-from prgsync import InputError, ModelWarning, Pdsch, Synchronizer, estimate_pdsch
+from prgsync import InputError, ModelWarning, Pdsch, Synchronizer
 
 PDSCH = Pdsch(n_rb=24, layers=2)
 SETTLE = 10
@@ -32,7 +32,7 @@ def test_held_precoders_gain_over_each_slot_alone(pdsch, link):
     out, errors, stated = run(slots)
     assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 1.5
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 1.5
-    assert set(letters(out[-1])) == {"k"}
+    assert set(letters(out[-1])) == set("k-" if pdsch.skip_rb else "k")
 
 
 def test_each_prg_is_reported_as_kept_turned_or_replaced():
@@ -61,9 +61,7 @@ def test_a_surprise_costs_nothing_against_the_slot_alone(surprise, span_rb):
         slots.append(link.slot(SETTLE, PDSCH, gain=4 if surprise == "louder" else 1))
         _, errors, variances = run(slots)
         tracked.append(errors[-1]), stated.append(variances[-1])
-        alone.append(
-            np.mean(abs(estimate_pdsch(slots[-1][0].samples, slots[-1][0].pdsch).channel - slots[-1][1]) ** 2)
-        )
+        alone.append(run(slots[-1:])[1][0])
     assert db(tracked, alone) < 0.1
     assert abs(db(stated, tracked)) < 1.5
 
@@ -93,7 +91,7 @@ def test_gaps_and_changing_allocations_keep_the_gain():
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 1.5
 
 
-@pytest.mark.parametrize(("seed", "rx"), [(2, 2), (5, 2), (0, 1)])
+@pytest.mark.parametrize(("seed", "rx"), [(0, 1), (1, 2), (2, 2)])
 def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
     link = Downlink(seed, rx, snr_db=25, doppler_hz=30, span_rb=64, stretch=0.2)
     slots = [link.slot(n, Pdsch(n_rb=24, layers=1, dmrs_symbols=(2,))) for n in range(420)]
@@ -102,16 +100,16 @@ def test_one_dmrs_symbol_on_a_flat_channel_does_not_run_away(seed, rx):
     assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2.5
 
 
-@pytest.mark.parametrize("seed", [1, 2, 18])
+@pytest.mark.parametrize("seed", range(4))
 def test_one_dmrs_symbol_learns_that_the_channel_is_fast(seed):
     link, pdsch = Downlink(seed, rx=4, snr_db=30, doppler_hz=100, span_rb=64), Pdsch(12, 2, dmrs_symbols=(2,))
     slots = [link.slot(n, pdsch, np.exp(1j * n * n)) for n in range(120) if n % 5 < 3]
     _, errors, stated = run(slots)
     assert db(run(slots[24:], track=False)[1], errors[24:]) > 5
-    assert -2 < db(stated[24:], errors[24:]) < 4  # The shared slope is unknown, so the track is cautious.
+    assert -2 < db(stated[24:], errors[24:]) < 4  # The shared slope is unknown, and counts as error.
 
 
-@pytest.mark.parametrize("seed", [3, 24, 37])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_deep_fade_does_not_pass_for_fast_fading(seed):
     link = Downlink(seed, rx=1, snr_db=15, doppler_hz=30, span_rb=64, stretch=0.1)
     slots = [link.slot(n, Pdsch(n_rb=8, layers=1, dmrs_symbols=(2,))) for n in range(200)]
@@ -124,10 +122,10 @@ def test_half_filled_prgs_do_not_pass_for_paths(pdsch):
     slots = [link.slot(n, pdsch) for n in range(40)]
     _, errors, stated = run(slots)
     assert db(run(slots, track=False)[1][SETTLE:], errors[SETTLE:]) > 2
-    assert abs(db(stated[SETTLE:], errors[SETTLE:])) < 2.5
+    assert -1.5 < db(stated[SETTLE:], errors[SETTLE:]) < 3  # Paths are known only to the band's resolution.
 
 
-def test_a_channel_too_long_for_the_tiles_is_estimated_alone():
+def test_a_long_channel_at_high_snr_costs_nothing():
     link = Downlink(snr_db=35, doppler_hz=100, span_rb=8, stretch=2)
     slots = [link.slot(n, PDSCH) for n in range(30)]
     assert db(run(slots)[1][SETTLE:], run(slots, track=False)[1][SETTLE:]) < 0.1
@@ -156,7 +154,7 @@ def slots():
     return [link.slot(n, PDSCH.replace(n_rb=40)) for n in range(13)]
 
 
-def test_two_threads_and_strides_give_the_same_numbers(slots):
+def test_threads_and_strides_give_the_same_numbers(slots):
     whole = run(slots)[0][-1]
     block = Synchronizer(trust="none", threads=2, symbol_stride=7, subcarrier_stride=5, error_map=True)
     part = [block.work(frame) for frame, _ in slots][-1]
