@@ -103,7 +103,7 @@ class User:
     posed: Hashable = None
 
     def usual_power(self, now: float, paths: float) -> float:
-        """The mean with this slot. A channel of few paths fades as a whole, but goes on changing at this power."""
+        """The mean with this slot. A channel of few paths fades as a whole, but changes at this power."""
         fade = now / (self.power + 1e-300)
         plain = paths * (fade - 1 - math.log(fade + 1e-300)) > _FADE_NATS
         self.slots = 1 if plain else min(self.slots + 1, _POWER_SLOTS)
@@ -178,7 +178,7 @@ class Carrier:
         return user
 
     def estimate(self, seen: Seen, user: User, time: int, noise: float, steadied: bool = False) -> Solved:
-        """The estimate of the slot `time`, with this noise over the scene's. Its tiles are stored only by `keep`.
+        """The estimate of the slot `time`, with this noise over the scene's. Only `keep` stores its tiles.
 
         `steadied` says that each symbol's common gain was divided out.
         """
@@ -245,7 +245,7 @@ class Carrier:
 
 
 def _motion(scene: Scene, ports: Ports, timing: Timing, spread: float) -> Motion:
-    """The model in time: across slots with this `spread`, unless that is 0 or no parabola holds the channel."""
+    """The model in time: across slots with this `spread`, unless that is 0 or too fast for a parabola."""
     positions = len(timing.positions)
     if spread and scene.spread < _FASTEST:
         # What it leaves out must be small beside a tile's noise, or else beyond what two positions can show.

@@ -1,7 +1,8 @@
 """One score weighs the hypotheses across the band.
 
-A hypothesis's weight is exp(score + odds), where the odds are what its latest scores have left. That bounds how far
-the mixture's density can trail that of each PRG alone, but not its squared error, so Stein's blend follows.
+A hypothesis's weight is exp(score + odds), where the odds are what its latest scores have left. That bounds
+how far the mixture's density can trail that of each PRG alone, but not its squared error, so Stein's blend
+follows.
 """
 
 import math
@@ -23,7 +24,8 @@ _COLLAPSE = 0.4  # The share of its usual score below which a leader no longer d
 class Contest:
     """Which hypotheses run for one user: those that lead, and now and then a challenger.
 
-    All ladders are searched at first, and again after an upset: when a challenger wins, or the lead collapses.
+    All ladders are searched at first, and again after an upset: when a challenger wins, or the lead
+    collapses.
 
     Attributes:
         leader: the latest slot's; None for each PRG alone.

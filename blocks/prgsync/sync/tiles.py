@@ -264,7 +264,7 @@ class TimeModes(NamedTuple):
 
 
 class Variances(NamedTuple):
-    """t has the `energy` (mode, tile), and its signal the variance shares[0] * gains * scales[mode, column]."""
+    """t has the `energy` (mode, tile), and the signal variance shares[0] * gains * scales[mode, column]."""
 
     energy: NDArray[np.float32]
     shares: NDArray[np.float32]
@@ -295,7 +295,7 @@ class Posterior(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """A hypothesis's `score`, the log density of t over that of each PRG alone, and how to get its estimate."""
+    """A hypothesis's `score`, the log density of t over that of each PRG alone, and its estimate to come."""
 
     score: float
     posterior: Callable[[], Posterior]

@@ -33,7 +33,8 @@ bool exceeds(In<c128, 2> matrix, double least) {
     for (Size p = 0; p < left.len(); ++p) {
         const double pivot = left(p, p).re - least;
         if (!(pivot > 0)) return false;
-        for (Size i = p + 1; i < left.len(); ++i) add_scaled(left[i].data, left(i, p) * (-1 / pivot), left[p].data, left.len());
+        for (Size i = p + 1; i < left.len(); ++i)
+            add_scaled(left[i].data, left(i, p) * (-1 / pivot), left[p].data, left.len());
     }
     return true;
 }
@@ -47,11 +48,14 @@ std::pair<Array<double>, Array<c128, 2>> principal_axes(In<c128, 2> covariance, 
     auto values = zeros<double>(rx);
     double mean = 0;
     for (Size r = 0; r < rx; ++r) axes(r, r).re = 1, mean += (values[r] = covariance(r, r).re) / double(rx);
-    if (double(rx) <= CUT && (LIFT * doubt >= mean || exceeds(covariance, mean / LIFT))) return {std::move(values), std::move(axes)};
+    if (double(rx) <= CUT && (LIFT * doubt >= mean || exceeds(covariance, mean / LIFT)))
+        return {std::move(values), std::move(axes)};
     // Noise can make an eigenvalue negative, which the shift undoes.
     const double shift = 3 * doubt * std::sqrt(double(rx)), scale = 1 / (std::abs(mean) + shift + 1e-300);
     Batch shifted(1, rx, rx);
-    for (Size e = 0; e < rx * rx; ++e) shifted.data[e] = splat(cast<float>((covariance.data[e] + c128{e % (rx + 1) ? 0 : shift, 0}) * scale));
+    for (Size e = 0; e < rx * rx; ++e)
+        shifted.data[e] =
+            splat(cast<float>((covariance.data[e] + c128{e % (rx + 1) ? 0 : shift, 0}) * scale));
     const Svd parts = svd(shifted, Group::unitary);
     for (Size e = 0; e < rx * rx; ++e) axes.data[e] = cast<double>(lane(parts.v.data[e], 0));
     for (Size c = 0; c < rx; ++c) values[c] = parts.s(0, c)[0] / scale - shift;

@@ -85,7 +85,9 @@ PRGSYNC_INLINE void expand(const Overlap& u, Size size, Size k, In<c64, 2> parts
 
 }  // namespace
 
-std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(In<c128, 2> rows, In<double> unseen, In<double> gain, In<double> values, In<c128, 2> turn, Size tiles, double floor, double snr) {
+std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(
+    In<c128, 2> rows, In<double> unseen, In<double> gain, In<double> values, In<c128, 2> turn, Size tiles,
+    double floor, double snr) {
     const Size rank = values.len(), count = gain.len(), padded = tiles + 2 * LANES;
     REQUIRE(tiles > 0 && count > 0 && count % tiles == 0 && unseen.has_shape(count));
     REQUIRE(rows.has_shape(rank, count) && turn.has_shape(rank, rank));
@@ -105,11 +107,15 @@ std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(
         for (Size g = 0, i = 0; g < tiles; ++g) {
             for (Size k = 0; k < size; ++k, ++i) {
                 const c128 root = roots(rank - 1 - m, i) * gain[i];
-                if (m < kept) vectors(m, k, 0, LANES + g) = float(root.re * scale), vectors(m, k, 1, LANES + g) = float(root.im * scale);
+                if (m < kept)
+                    vectors(m, k, 0, LANES + g) = float(root.re * scale),
+                                             vectors(m, k, 1, LANES + g) = float(root.im * scale);
                 if (m >= kept) left(k, LANES + g) += float(abs2(root));
             }
         }
-        if (m < kept) strongest[m] = float(value), passed += value / (value + 1 / snr), total += value * value / (value + 1 / snr);
+        if (m < kept)
+            strongest[m] = float(value), passed += value / (value + 1 / snr),
+            total += value * value / (value + 1 / snr);
     }
     return {std::move(vectors), std::move(strongest), std::move(left), total / passed};
 }
@@ -204,7 +210,9 @@ void write_windows(In<c64, 4> parts, In<float, 4> doubts, Modes modes, In<Size> 
     Array<Size> used(s.modes);
     for (Size w = 0; w < starts.len(); ++w) {
         for (Size j = 0; j < s.modes; ++j) {
-            const auto blank = [](In<c64> part) { return std::none_of(part.begin(), part.end(), [](c64 x) { return x.re != 0 || x.im != 0; }); };
+            const auto blank = [](In<c64> part) {
+                return std::none_of(part.begin(), part.end(), [](c64 x) { return x.re != 0 || x.im != 0; });
+            };
             for (used[j] = rank; used[j] && blank(parts[w][j][used[j] - 1]);) --used[j];
         }
         for (Size n = starts[w] / LANES; n * LANES < starts[w] + length; ++n) {

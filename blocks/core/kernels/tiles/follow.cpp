@@ -202,7 +202,8 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     REQUIRE(design.len() == s.modes && fates.turned.has_shape(fates.changes.len()));
     REQUIRE(fates.counts.shaped_like(fates.changes) && 0 < fates.counts.len() &&
             fates.counts.len() <= MOST_FATES);
-    REQUIRE(levels.noise > 0 && std::any_of(levels.gains[0].begin(), levels.gains[0].end(), [](float gain) { return gain > 0; }));
+    REQUIRE(levels.noise > 0 &&
+            std::any_of(levels.gains[0].begin(), levels.gains[0].end(), [](float gain) { return gain > 0; }));
     const Matrix h = Matrix::from(design);
     const Matrix fresh_gain = kalman_gain(Matrix::identity(nominal), h, levels.noise);
     const double absorbed = take_common(z, y, errors, h, fresh_gain, common);
@@ -288,7 +289,8 @@ Followed follow(CellsIn cells, CellsOut state, CellsOut rotations, Span<double, 
     }
 
     for (Size g = 0; g < s.tiles; ++g) {
-        if (!(levels.gains(0, g) > 0)) letters[g] = fates.paired && levels.gains(0, g ^ 1) > 0 ? letters[g ^ 1] : '-';
+        if (!(levels.gains(0, g) > 0))
+            letters[g] = fates.paired && levels.gains(0, g ^ 1) > 0 ? letters[g ^ 1] : '-';
     }
     mean = {mean.lag * (1 / present), mean.cross * (1 / present), mean.noise * (1 / present)};
     // A slope that the state barely holds would be magnified to a mode like any other, and with it all that

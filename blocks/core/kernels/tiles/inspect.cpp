@@ -137,9 +137,11 @@ double motion_misfit(CellsIn cells, In<float, 2> gains, In<double> modes, In<dou
         for (Size n = 0; n < s.blocks; ++n) energy += energy_of(z[n][o].data, s.entries);
         // A channel of few paths moves as fast in a fade, where its power may be this many times too low.
         const double paths = fading_paths(s), faded = HARMLESS * (1 + 100 / (paths * paths * paths));
-        const double signal = max(power, 0.0) * modes[o] * gain * double(s.entries) * faded, expected = signal + floor * HARMLESS;
+        const double signal = max(power, 0.0) * modes[o] * gain * double(s.entries) * faded,
+                     expected = signal + floor * HARMLESS;
         const double fading = signal / expected;
-        nats += nats_of(max(lane_sum(energy) / expected, 1.0), 1 / (1 / (rows * double(s.entries)) + fading * fading / paths));
+        nats += nats_of(max(lane_sum(energy) / expected, 1.0),
+                        1 / (1 / (rows * double(s.entries)) + fading * fading / paths));
     }
     return nats;
 }

@@ -92,14 +92,16 @@ PRGSYNC_INLINE Floats energy_of(const Lanes* x, Size count) {
     return re + im;
 }
 
-// out[i] = the sum over j of weights(i, j) x[j], where each of x and out has `count` entries, and those of x lie
-// `step` apart if not next to each other. A weight is a real number, or one for each lane.
+// out[i] = the sum over j of weights(i, j) x[j], where each of x and out has `count` entries, and those of x
+// lie `step` apart if not next to each other. A weight is a real number, or one for each lane.
 template <class Weight>
-PRGSYNC_INLINE void combine_modes(const Lanes* x, Size modes, Weight weights, Size rows, Size count, Lanes* out, Size step = 0) {
+PRGSYNC_INLINE void combine_modes(const Lanes* x, Size modes, Weight weights, Size rows, Size count,
+                                  Lanes* out, Size step = 0) {
     step = step ? step : count;
     for (Size i = 0; i < rows; ++i, out += count) {
         const auto weight = [&](Size j) { return weights(i, j) - Floats{}; };
-        const Floats a = weight(0), b = modes > 1 ? weight(1) : Floats{}, c = modes > 2 ? weight(2) : Floats{};
+        const Floats a = weight(0), b = modes > 1 ? weight(1) : Floats{},
+                     c = modes > 2 ? weight(2) : Floats{};
         const Lanes *second = x + (modes > 1) * step, *third = x + (modes > 2) * 2 * step;
         for (Size e = 0; e < count; ++e) out[e] = x[e] * a + second[e] * b + third[e] * c;
         for (Size j = 3; j < modes; ++j) {

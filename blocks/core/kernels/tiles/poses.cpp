@@ -50,7 +50,8 @@ Cells step_poses(CellsIn estimates, CellsIn cells, CellsIn rotations, In<float, 
 
 double charge_poses(In<float> pulls, double strength, Size layers) {
     double nats = 0;
-    for (float pull : pulls) nats += pose_cost(std::sqrt(pull * strength * (pull * strength + double(layers))), double(layers));
+    for (float pull : pulls)
+        nats += pose_cost(std::sqrt(pull * strength * (pull * strength + double(layers))), double(layers));
     return nats;
 }
 

@@ -11,12 +11,14 @@ namespace {
 constexpr double NEWEST = 0.2;  // The newest slot's weight in the radio's jitter.
 constexpr double PLAIN = 16;    // A squared standard score that chance passes once in 16,000 slots.
 constexpr double STEADY = 3;    // A steady radio's jitter stays below this in 99 of 100 slots.
-constexpr Size TWIST_POINTS = 160, TWIST_TILES = 8;  // A twist is read from about so many points in the first tiles.
+constexpr Size TWIST_POINTS = 160,
+               TWIST_TILES = 8;  // A twist is read from about so many points in the first tiles.
 
 }  // namespace
 
-std::tuple<Cells, Array<double>, Array<float>, Figures> read_slot(In<c64, 3> grid, In<c64, 2> sequence, Combs combs,
-                                                                  Places places, Delay delay, Known known, double nats) {
+std::tuple<Cells, Array<double>, Array<float>, Figures> read_slot(In<c64, 3> grid, In<c64, 2> sequence,
+                                                                  Combs combs, Places places, Delay delay,
+                                                                  Known known, double nats) {
     auto [z, rest, energies] = despread(grid, sequence, combs, places, delay);
     const Size rx = grid.shape[2];
     REQUIRE(known.noise.has_shape(rx) && known.modes.has_shape(z.shape[1]));
@@ -27,15 +29,19 @@ std::tuple<Cells, Array<double>, Array<float>, Figures> read_slot(In<c64, 3> gri
         for (Size r = 0; r < rx; ++r) mean += noise[r] / (combs.whiten[r] * combs.whiten[r] * double(rx));
         return mean;
     };
-    auto [f, noise, excess] = inspect(z, rest, energies, {known.gains, quiet, known.modes[0], known.noise, in_grid(known.noise), known.shares}, nats);
+    auto [f, noise, excess] =
+        inspect(z, rest, energies,
+                {known.gains, quiet, known.modes[0], known.noise, in_grid(known.noise), known.shares}, nats);
     const double measured = in_grid(noise), weight = f[3] / (f[3] + known.samples + 1e-9);
     const double surprise = f[4] + motion_misfit(z, known.gains, known.modes, known.noise, f[0]);
     for (Size r = 0; r < rx; ++r) noise[r] = known.noise[r] + weight * (noise[r] - known.noise[r]);
-    return {std::move(z), std::move(noise), std::move(excess), Figures{f[0], f[1], f[2], f[3], surprise, f[5], f[6], measured}};
+    return {std::move(z), std::move(noise), std::move(excess),
+            Figures{f[0], f[1], f[2], f[3], surprise, f[5], f[6], measured}};
 }
 
-std::tuple<Cells, Cells, Array<double, 4>, Change, double> recall_slot(CellsIn z, Store store, Visit visit, Motion motion,
-                                                                       In<double, 2> design, Levels levels, double paths,
+std::tuple<Cells, Cells, Array<double, 4>, Change, double> recall_slot(CellsIn z, Store store, Visit visit,
+                                                                       Motion motion, In<double, 2> design,
+                                                                       Levels levels, double paths,
                                                                        bool steadied, Span<double> jitter) {
     REQUIRE(jitter.has_shape(3));
     auto [state, poses, errors] = recall(store, visit, motion, z.shape[2], z.shape[3]);
@@ -48,23 +54,33 @@ std::tuple<Cells, Cells, Array<double, 4>, Change, double> recall_slot(CellsIn z
         const double steady = STEADY / max(jitter[n], STEADY);
         shares[n] = score > PLAIN || (steadied && n < 2) ? 1 : 1 - steady * steady;
     }
-    const Change change{shares[0] * found(0, 0), shares[1] * found(0, 1), shares[0], shares[1], shares[2], found(0, 3), paths};
+    const Change change{shares[0] * found(0, 0),
+                        shares[1] * found(0, 1),
+                        shares[0],
+                        shares[1],
+                        shares[2],
+                        found(0, 3),
+                        paths};
     return {std::move(state), std::move(poses), std::move(errors), change, shares[2] * found(0, 2)};
 }
 
-std::tuple<Cells, Array<float, 2>, Array<double, 2>, Array<c128, 2>, Array<double>, Cells, Variances, Array<double>>
-part_slot(CellsIn state, In<double, 2> forward, In<double> powers, In<float, 3> shares, In<float, 2> gains, double now,
-          double usual, double paths) {
+std::tuple<Cells, Array<float, 2>, Array<double, 2>, Array<c128, 2>, Array<double>, Cells, Variances,
+           Array<double>>
+part_slot(CellsIn state, In<double, 2> forward, In<double> powers, In<float, 3> shares, In<float, 2> gains,
+          double now, double usual, double paths) {
     REQUIRE(powers.len() > 0);
     auto [t, covariance, doubt] = separate_modes(state, forward, gains, now * powers[0]);
     auto [values, axes] = principal_axes(covariance, doubt);
-    auto [energy, scales, columns] = mix_antennas(t, {covariance, values, axes, doubt, paths}, powers, usual / now);
+    auto [energy, scales, columns] =
+        mix_antennas(t, {covariance, values, axes, doubt, paths}, powers, usual / now);
     auto [mean, variance, scores] = filter_tiles(t, {energy, shares, gains, scales});
-    return {std::move(t), std::move(energy), std::move(scales), std::move(axes), std::move(columns), std::move(mean), std::move(variance), std::move(scores)};
+    return {std::move(t),       std::move(energy), std::move(scales),   std::move(axes),
+            std::move(columns), std::move(mean),   std::move(variance), std::move(scores)};
 }
 
-std::pair<Array<c64, 4>, double> write_slot(CellsIn state, In<c64, 3> bases, In<c64, 2> in_time, In<double, 2> usage, double least,
-                                            Places places, Delay delay, In<c64, 3> grid, Size stride, Ends ends, double noise,
+std::pair<Array<c64, 4>, double> write_slot(CellsIn state, In<c64, 3> bases, In<c64, 2> in_time,
+                                            In<double, 2> usage, double least, Places places, Delay delay,
+                                            In<c64, 3> grid, Size stride, Ends ends, double noise,
                                             double error) {
     const auto [symbols, subcarriers, rx] = grid.shape;
     const Size states = in_time.shape[1];
@@ -77,11 +93,13 @@ std::pair<Array<c64, 4>, double> write_slot(CellsIn state, In<c64, 3> bases, In<
     auto channel = write_tiles(state, bases, rows, places, delay, subcarriers, stride);
     double larger = 0;
     if (ends.symbols.len()) {
-        const Size stop = min(subcarriers, TWIST_TILES * TILE), step = max<Size>(stop * state.shape[4] / TWIST_POINTS, 1);
+        const Size stop = min(subcarriers, TWIST_TILES * TILE),
+                   step = max<Size>(stop * state.shape[4] / TWIST_POINTS, 1);
         const auto outer = write_tiles(state, bases, ends.rows, places, delay, stop, step);
         Array<c64, 2> received(outer.shape[1], rx);
         for (Size end = 0; end < outer.len(); ++end) {
-            for (Size k = 0; k < received.len(); ++k) std::copy_n(&grid(ends.symbols[end], k * step, 0), rx, received[k].data);
+            for (Size k = 0; k < received.len(); ++k)
+                std::copy_n(&grid(ends.symbols[end], k * step, 0), rx, received[k].data);
             larger = max(larger, twist(received, outer[end], noise, error));
         }
     }

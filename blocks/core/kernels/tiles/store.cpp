@@ -65,7 +65,8 @@ std::tuple<Cells, Cells, Array<double, 4>> recall(Store store, Visit visit, Moti
             const Lanes a = entry(e) * turn, b = entry(count + e) * turn, c = entry(2 * count + e) * turn;
 #pragma GCC unroll 3
             for (Size o = 0; o < ORDERS; ++o)
-                y[n][o].data[e] = where(known > 0, a * weights[o][0] + b * weights[o][1] + c * weights[o][2], Lanes{});
+                y[n][o].data[e] =
+                    where(known > 0, a * weights[o][0] + b * weights[o][1] + c * weights[o][2], Lanes{});
         }
         for (Size e = 0; e < s.layers * s.layers; ++e)
             poses[n].data[e] =

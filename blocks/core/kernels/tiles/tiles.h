@@ -129,9 +129,10 @@ struct Common {
 };
 
 // Takes z into the state, poses and errors, with the gain that suits a coefficient of variance `nominal`.
-// Returns each tile's letter (k kept, t turned, r replaced; its PRG's or - if absent) and the fates' new counts; then, for the independent modes in time of the new
-// state, `forward`, `back`, `powers`, `lag` and `shares` of `prgsync.sync.tiles.TimeModes`; and the second
-// mode's measured power over that which is expected for a channel of power 1, with its weight.
+// Returns each tile's letter (k kept, t turned, r replaced; its PRG's or - if absent) and the fates' new
+// counts; then, for the independent modes in time of the new state, `forward`, `back`, `powers`, `lag` and
+// `shares` of `prgsync.sync.tiles.TimeModes`; and the second mode's measured power over that which is
+// expected for a channel of power 1, with its weight.
 using Followed = std::tuple<Array<std::uint8_t>, Array<double>, Array<double, 2>, Array<double, 2>,
                             Array<double>, Array<double, 2>, Array<float, 3>, double, double>;
 Followed follow(CellsIn z, CellsOut state, CellsOut poses, Span<double, 4> errors, In<double, 2> design,
@@ -142,8 +143,8 @@ Followed follow(CellsIn z, CellsOut state, CellsOut poses, Span<double, 4> error
 std::tuple<Cells, Array<c128, 2>, double> separate_modes(CellsIn state, In<double, 2> forward,
                                                          In<float, 2> gains, double snr);
 
-// Its eigenvalues and eigenvectors (rx, column), given that error. Where all columns would be given the same power,
-// these are its diagonal and the antennas themselves.
+// Its eigenvalues and eigenvectors (rx, column), given that error. Where all columns would be given the same
+// power, these are its diagonal and the antennas themselves.
 std::pair<Array<double>, Array<c128, 2>> principal_axes(In<c128, 2> covariance, double doubt);
 
 // That covariance, its eigenvalues and their `axes` (rx, column), its error, and the paths that it
@@ -170,7 +171,8 @@ struct Tiles {
     In<double, 2> scales;
 };
 
-// LMMSE in each tile: the estimate, its variance and each tile's log density, without the term that the noise alone gives.
+// LMMSE in each tile: the estimate, its variance and each tile's log density, without the term that the noise
+// alone gives.
 std::tuple<Cells, Variances, Array<double>> filter_tiles(CellsIn t, Tiles tiles);
 
 // The eigenvectors U of a window's covariance. Its tiles have LANES zeros before and after them.
@@ -180,14 +182,17 @@ struct Modes {
     In<float, 2> unseen;   // (coefficient, tile) the variance that the modes leave out.
 };
 
-// The members of `Modes` for a window of so many `tiles`, and the mean value that its filter passes at this SNR. The
-// other arguments are what `factor_correlation` takes and gives, and the eigenvalues and columns of eigenvectors of its
-// last result. Modes below `floor` are left out, but for the strongest.
-std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(In<c128, 2> rows, In<double> unseen, In<double> gain, In<double> values, In<c128, 2> turn, Size tiles, double floor, double snr);
+// The members of `Modes` for a window of so many `tiles`, and the mean value that its filter passes at this
+// SNR. The other arguments are what `factor_correlation` takes and gives, and the eigenvalues and columns of
+// eigenvectors of its last result. Modes below `floor` are left out, but for the strongest.
+std::tuple<Array<float, 4>, Array<float>, Array<float, 2>, double> window_modes(
+    In<c128, 2> rows, In<double> unseen, In<double> gain, In<double> values, In<c128, 2> turn, Size tiles,
+    double floor, double snr);
 
 // LMMSE on the windows that begin at `starts`, for the first `count` modes in time: U^H of the estimate
 // (window, mode in time, mode, rx * layer), its variance (window, mode in time, rx, mode + 1) whose last
-// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,). A window takes the mean shares of its allocated tiles.
+// entry is the signal's scale, and each window's log density less the sum of `reference` (tile,). A window
+// takes the mean shares of its allocated tiles.
 std::tuple<Array<c64, 4>, Array<float, 4>, Array<double>> analyse_windows(CellsIn t, Tiles tiles, Modes modes,
                                                                           In<Size> starts, Size count,
                                                                           In<double> reference);
@@ -210,11 +215,12 @@ Cells turn_tiles(CellsIn t, CellsIn poses, Size count, bool adjoint);
 // and the transpose of `boost` (tile, tile) times X is added. Two `paired` tiles share a pose.
 Cells step_poses(CellsIn estimate, CellsIn aligned, CellsIn poses, In<float, 2> boost, bool paired);
 
-// The nats by which the mean over all poses of so many layers falls short of the best, where the signal `pulls`
-// each with `strength` times these singular values, and the noise adds its own.
+// The nats by which the mean over all poses of so many layers falls short of the best, where the signal
+// `pulls` each with `strength` times these singular values, and the noise adds its own.
 double charge_poses(In<float> pulls, double strength, Size layers);
 
-// Adds to the first mode's variance as much of `alone`'s as sums to `absorbed` (tile,) over all entries, and at most all.
+// Adds to the first mode's variance as much of `alone`'s as sums to `absorbed` (tile,) over all entries, and
+// at most all.
 void add_pose_noise(VariancesOut variance, VariancesIn alone, In<float> absorbed, Size layers);
 
 // From the modes of t and of z to the state, and on to the symbols.
@@ -225,7 +231,7 @@ struct Synthesis {
     In<double, 2> usage;   // (state, state) the mean of b b^H over the allocated symbols' rows b.
     double unseen;         // The power that no state holds.
     In<float, 2> spread;   // (coefficient + 2, tile) the energy of a coefficient on the tile's cells, that of
-                          // a channel of power 1 which none holds, and the number of cells.
+                           // a channel of power 1 which none holds, and the number of cells.
 };
 
 // The antennas: their columns' `axes` and `powers`, how much stronger the channel usually is, and the noise.
@@ -237,8 +243,9 @@ struct Columns {
 };
 
 // Blends an estimate of t with LMMSE in each tile of z, by Stein's estimate of their errors. Returns the
-// state (block, state, ...) in the grid's units; each antenna's error over their mean; the errors that noise causes
-// (coefficient, tile), summed over a tile's cells; and the last four fields of `prgsync.sync.carrier.Solved`.
+// state (block, state, ...) in the grid's units; each antenna's error over their mean; the errors that noise
+// causes (coefficient, tile), summed over a tile's cells; and the last four fields of
+// `prgsync.sync.carrier.Solved`.
 std::tuple<Cells, Array<float>, Array<float, 2>, Array<double>> blend_tiles(
     CellsIn estimate, VariancesIn variance, CellsIn z, In<float, 3> shares, In<float, 2> gains,
     Synthesis synthesis, Columns columns);

@@ -1,7 +1,7 @@
 """`auto` on a stream of received slots.
 
-A slot that fits what is known goes straight to the estimator. Any other is checked and mended first. If no scene
-fits it even then, it is learned from in line, as a first slot is.
+A slot that fits what is known goes straight to the estimator. Any other is checked and mended first. If no
+scene fits it even then, it is learned from in line, as a first slot is.
 """
 
 import math
@@ -33,9 +33,8 @@ from prgsync.sync.problem import NO_SIGNAL, check_statistics
 from prgsync.sync.result import Estimate
 from prgsync.sync.tiles import Scene
 
-_SCENES = (
-    3  # That a stream keeps, so that an odd slot, or users who take turns, cost nothing that was learned.
-)
+# That a stream keeps, so that an odd slot, or users who take turns, cost nothing that was learned.
+_SCENES = 3
 _STRONGER = 8.0  # Filters are planned anew for a channel with this many times their SNR, which is 9 dB.
 
 
@@ -89,7 +88,7 @@ class AutoSlots:
     def _fitting(
         self, slot: Received, grid: NDArray[Any], pdsch: Pdsch, prgs: Prgs | None
     ) -> tuple[Carrier, Seen] | None:
-        """The first carrier whose scene fits a slot. A young one, which rests on few slots, is given more room."""
+        """The first carrier whose scene fits a slot. One that rests on few slots is given more room."""
         family = pdsch.scs_hz, grid.shape[2], slot.track
         for other, carrier in self._carriers:
             if other == family:

@@ -1,7 +1,7 @@
 """When a stream's slot needs the checks, which take ten times as long as its estimate.
 
-The estimator's own figures vouch for an ordinary slot. A doubt decides nothing: the checks do. One that they have
-cleared rests for a while, so that a channel which keeps raising it does not keep the stream slow.
+The estimator's own figures vouch for an ordinary slot. A doubt decides nothing: the checks do. One that they
+have cleared rests for a while, so that a channel which keeps raising it does not keep the stream slow.
 """
 
 import math
@@ -14,8 +14,8 @@ from prgsync.sync.carrier import PLAIN_NATS, Seen, Solved, User
 _SIGMAS = 4.5  # Standard deviations that chance passes once in 300,000 slots.
 _UNEVEN = 0.2  # A symbol's energy may be off by 0.9 dB, as a natural logarithm, and by chance.
 _VISIBLE = 100 * _SIGMAS  # A channel this far above the noise's deviation still shows in a fade of 20 dB.
-# The data's twist is 1.6 on average by chance. Chance passes the first limit once in 70,000 slots, and its running
-# mean, in which the newest slot has the weight `_NEWEST`, passes the second about as rarely.
+# The data's twist is 1.6 on average by chance. Chance passes the first limit once in 70,000 slots, and its
+# running mean, in which the newest slot has the weight `_NEWEST`, passes the second about as rarely.
 _SUDDEN, _LASTING, _NEWEST = 20.0, 4.0, 0.1
 _WARY_SLOTS = 8  # For which a user's slots are checked after one that had a fault.
 _LONGEST_REST = 128  # Slots.
@@ -58,7 +58,7 @@ class Doubts:
         return None
 
     def of_estimate(self, solved: Solved, twist: float) -> str | None:
-        """What the estimate does: a precoder's border within a stated PRG, or data that are turned against it."""
+        """What the estimate does: a border within a stated PRG, or data that are turned against it."""
         self._twist += _NEWEST * (min(twist, _SUDDEN) - self._twist)
         if is_torn(solved) and self._wakes("prg_rb"):
             return "prg_rb"
@@ -69,7 +69,7 @@ class Doubts:
         return "paths" if solved.user.contest.shortfall > 10 * PLAIN_NATS and self._wakes("paths") else None
 
     def settle(self, name: Hashable, doubt: str, slot: Repair, confirmed: bool) -> None:
-        """Note what the checks made of a doubt. `confirmed` says that mending the slot mattered without a finding."""
+        """Note what the checks made of a doubt. It is `confirmed` if mending mattered without a finding."""
         if doubt != "paths" and (confirmed or any(each.cause != "signal" for each in slot.findings)):
             self._wary[name] = _WARY_SLOTS, "gain" if slot.gains is not None else "fault"
         elif name in self._wary:

@@ -1,8 +1,9 @@
 """From the DM-RS of any allocation to the coefficients of its tiles.
 
-The ports do not sample the same subcarriers, and despreading a cover code would assume a flat channel. So each
-layer's rows are those of the exact LMMSE estimate in a tile, given all ports of its CDM group. They are scaled to
-white noise, in which what the other port leaks counts too. The pilots' weakest directions show the noise.
+The ports do not sample the same subcarriers, and despreading a cover code would assume a flat channel. So
+each layer's rows are those of the exact LMMSE estimate in a tile, given all ports of its CDM group. They are
+scaled to white noise, in which what the other port leaks counts too. The pilots' weakest directions show the
+noise.
 """
 
 from dataclasses import dataclass
@@ -19,12 +20,10 @@ from prgsync.sync.tiles import HALVES, WIDTH, Basis, Scene, basic
 
 _NEGLIGIBLE = 0.1  # A coefficient with less power than this, over the noise, is left out.
 _FEWEST, _MOST = 2, 8  # Coefficients. The second shows when a new precoder brings paths that the scene lacks.
-_AVERAGED = (
-    4.0  # Later filters average about so many DM-RS symbols, so ports are parted for that much more SNR.
-)
-_QUIET = (
-    0.2  # A direction in which the channel has less than this share of the noise's power shows the noise.
-)
+# Later filters average about so many DM-RS symbols, so ports are parted for that much more SNR.
+_AVERAGED = 4.0
+# A direction in which the channel has less than this share of the noise's power shows the noise.
+_QUIET = 0.2
 _MOST_QUIET = 3
 
 
@@ -72,7 +71,7 @@ class DmrsPorts:
         return [self.amplitude**2 * self.cover[list(own)].T @ self.cover[list(own)] for own in self.layers]
 
     def positions(self, symbols: tuple[int, ...]) -> NDArray[np.float64]:
-        """(comb, position, symbol). A pair's weights cancel the other cover code even where the channel moves."""
+        """(comb, position, symbol). A pair's weights cancel the other cover code even in fading."""
         if not self.paired:
             return np.tile(np.eye(len(symbols)), (len(self.signs), 1, 1))
         times, count = np.array(symbols) / 7 - 1, len(symbols) // 2

@@ -32,7 +32,7 @@ _NO_ENDS = {n: (np.zeros(0, np.int64), np.zeros((0, n), np.complex64)) for n in 
 
 
 class _Geometry(NamedTuple):
-    """An allocation's mask; its first tile's subcarrier in the grid, and its number; and the grid's origin."""
+    """An allocation's mask; its first tile's subcarrier in the grid and number; and the grid's origin."""
 
     mask: Mask
     start: int
@@ -131,7 +131,7 @@ class SlotPilots:
     def write(
         self, solved: Solved, stride: tuple[int, int], read_data: bool
     ) -> tuple[NDArray[np.complex64], float]:
-        """The channel on every stride-th cell, and how plainly the data are turned against it, if they can be read."""
+        """The channel on every stride-th cell, and how plainly readable data are turned against it."""
         _, band, motion, _, z, reading, _ = solved.seen
         places, snr = (self.start, self.mask.step, band.kinds, band.scale), max(reading.power, 1e-9)
         ends = (
@@ -166,7 +166,7 @@ class PilotSample:
 
     def pool(self, pool: PilotPool, scene: Scene, snr: float) -> None:
         """Add the sums of each comb on each kind of unit."""
-        pilots, band, ports = self.pilots, self.band, self.pilots.ports
+        pilots, ports = self.pilots, self.pilots.ports
         tones = pilots.origin + np.arange(pilots.grid.shape[1])
         undo = pilots.sequence[:, tones].conj() * np.exp(-1j * self.delay * tones)
         cells, patterns, sums, counts = pilots.grid * undo[..., None] * scene.whiten, [], [], []
@@ -189,7 +189,7 @@ class PilotSample:
     def _units(self) -> list[tuple[NDArray[np.bool_], NDArray[np.int64]]]:
         """The subcarriers that alike undisturbed units hold, and the grid's at which they begin.
 
-        Two whole tiles under one precoder are one unit: in a single tile, the latest paths can pass for noise.
+        Two whole tiles under one precoder are one unit: in a single tile, late paths can pass for noise.
         """
         band, mask = self.band, self.band.mask
         kinds = np.where(band.scale == 1, band.kinds, -1).reshape(-1, 2)

@@ -19,7 +19,7 @@ from prgsync.sync.tiles import WIDTH, Mask, plain
 def on_cells(
     solved: Solved, stride: tuple[int, int], dtype: Any, stated: float | None, read_data: bool
 ) -> tuple[Estimate, float]:
-    """The estimate of a slot of this `dtype` and `stated` noise variance, and the twist of its data if they are read."""
+    """The estimate of a slot of this `dtype` and `stated` noise variance, and its data's twist if read."""
     seen, posterior, scene = solved.seen, solved.posterior, solved.tiles.scene
     pilots: Any = seen.pilots
     channel, twist = pilots.write(solved, stride, read_data)
@@ -49,13 +49,13 @@ def on_cells(
 
 @lru_cache(maxsize=1024)
 def noise_excess(mask: Mask, start: int, n_rb: int) -> NDArray[np.float32]:
-    """Each RB's noise over the usual (RB, 1), where the mask's first tile begins at the subcarrier `start`."""
+    """Each RB's noise over the usual (RB, 1), where the first tile begins at the subcarrier `start`."""
     levels = np.frombuffer(mask.levels, np.uint8)[(RB_SUBCARRIERS * np.arange(n_rb) - start) // mask.step]
     return np.exp2(levels.clip(1) - 1, dtype=np.float32)[:, None]
 
 
 def _error_map(solved: Solved, stride: tuple[int, int]) -> NDArray[np.float64]:
-    """`error_var` spread over the cells: what noise causes as the filters do, and the rest as the lag does."""
+    """`error_var` spread over the cells: noise's part as the filters do, and the rest as the lag does."""
     pilots, band, motion, *_ = solved.seen
     assert isinstance(pilots, SlotPilots)
     count, cells = len(band.mask.kinds), band.spread[-1].sum()

@@ -16,7 +16,7 @@ _ALONE = 0.15  # The most of that roughness which may remain without the cell.
 
 
 def dead_subcarriers(grid: NDArray[Any]) -> list[int]:
-    """Those of a slot (14, subcarrier, rx) that alone in their RB are 0 throughout, as after a notch at DC."""
+    """Those of a slot (14, subcarrier, rx) that alone in their RB are 0 throughout, as after a notch."""
     if grid[-1, :, 0].all():
         return []
     dead = ~grid.any(axis=(0, 2)).reshape(-1, RB_SUBCARRIERS)

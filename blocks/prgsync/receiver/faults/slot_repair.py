@@ -113,7 +113,7 @@ class Repair:
 def repair(
     grid: NDArray[Any], pdsch: Pdsch, noise_var: float | None, prior: Prior | None, suspect: bool = False
 ) -> Repair:
-    """Check a slot (14, subcarrier, rx) and mend what can be mended. A `suspect` one's data are always read."""
+    """Check a slot (14, subcarrier, rx) and mend what can be. A `suspect` one's data are always read."""
     slot, blocks = Repair.none(grid, pdsch, noise_var), levelled_blocks(grid, list(pdsch.dmrs_symbols))
     survey = Survey(blocks, pdsch)
     slot.grid, cells = repaired(grid, survey)

@@ -1,4 +1,4 @@
-"""What may tie a slot's tiles together. Each hypothesis gives a score and an estimate; `combine` weighs them."""
+"""What may tie a slot's tiles together. Each gives a score and an estimate, and `combine` weighs them."""
 
 from typing import NamedTuple, Protocol
 

@@ -1,8 +1,8 @@
 """What a user's earlier slots add to this one: each tile's precoder was kept, turned or replaced.
 
-Each tile remembers a Kalman state of its own raw coefficients, so nothing in it depends on an allocation or on
-a hypothesis across the band. The slot's pilots are scored against that state's prediction under every fate,
-and the state goes on with the mixture's correlation. The core's `follow.cpp` has the equations.
+Each tile remembers a Kalman state of its own raw coefficients, so nothing in it depends on an allocation or
+on a hypothesis across the band. The slot's pilots are scored against that state's prediction under every
+fate, and the state goes on with the mixture's correlation. The core's `follow.cpp` has the equations.
 """
 
 import math
@@ -15,7 +15,8 @@ from prgsync.core import kernels
 from prgsync.sync.model.time_model import ORDERS, Motion
 from prgsync.sync.tiles import Band, Basis, Lanes, TimeModes
 
-# The fates: 1 - c for the correlation c with the old channel, each without and with a new pose; and a new channel.
+# The fates: 1 - c for the correlation c with the old channel, each without and with a new pose; and a new
+# channel.
 _CHANGES = np.array([0, 0, 1e-3, 1e-3, 1e-2, 1e-2, 0.1, 0.1, 1])
 _TURNED = np.array([0, 1] * 4 + [0], bool)
 _PRIOR = np.array([1.0, 0.1, 0.02, 0.02, 0.02, 0.02, 0.02, 0.02, 0.5]) / 8  # Each fate's count, in tiles.
@@ -111,8 +112,8 @@ class Kept:
     ) -> Recalled:
         """The tiles from `first` on in the slot `time`, and the common change by which z differs from them.
 
-        `levels` are the core's `Levels`, and the channel has so many independent `paths`. `steadied` says that each
-        symbol's common gain was divided out.
+        `levels` are the core's `Levels`, and the channel has so many independent `paths`. `steadied` says
+        that each symbol's common gain was divided out.
         """
         width, old = first + len(band.tags), self._store
         if width > len(old.marks):  # Rows a power of two apart would share their place in the cache.

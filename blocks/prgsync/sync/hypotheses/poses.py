@@ -1,8 +1,9 @@
 """The paper's model: one channel behind a unitary pose for each PRG.
 
 Where the precoders span fewer dimensions than the transmit array, the channel behind the poses also drifts
-from PRG to PRG, and the correlation of PRGs n apart is multiplied by rho^n. The poses minimise tr(Y^H K Y) for
-the aligned Y. Each is charged its share of the group's volume, and the noise that it absorbs counts as error.
+from PRG to PRG, and the correlation of PRGs n apart is multiplied by rho^n. The poses minimise tr(Y^H K Y)
+for the aligned Y. Each is charged its share of the group's volume, and the noise that it absorbs counts as
+error.
 """
 
 from dataclasses import dataclass
@@ -122,7 +123,8 @@ def _window_plan(scene: Scene, span: Span) -> _WindowPlan:
     band = kernels.factor_band(laplacians[0], order[None], kind, count, _POSE_PRIOR + ridge)
     absorbed = kernels.pose_freedom(laplacians, 1e-3 + ridge / 1e3)[0].repeat(prg) / (2 * prg)
     kalman = kernels.plan_kalman((vectors * np.sqrt(snr * values)).reshape(1, count, -1, len(values)))
-    # A nearest rotation sees the Hessian over the PRG's energy. All poses can turn together, which is no error.
+    # A nearest rotation sees the Hessian over the PRG's energy. All poses can turn together, which is no
+    # error.
     least = 1 / (_MOST_BOOST - 1)
     seen = laplacians[0, 0] / (snr * values.sum() / count + 1) + least * np.eye(count) + 1 / count
     boost = member @ ((1 + least) * np.linalg.inv(seen) - np.eye(count)) @ member.T / prg
@@ -133,7 +135,7 @@ def _window_plan(scene: Scene, span: Span) -> _WindowPlan:
 
 @lasting
 def _band_plan(scene: Scene, whole: tuple[Any, ...], count: int) -> tuple[NDArray[Any], ...]:
-    """The pull on each pose given those before it, and `absorbed` and `boost` for all `count` tiles of a span.
+    """The pull on each pose given those before it, and `absorbed` and `boost` for a span's `count` tiles.
 
     The pulls are the Hessian's pivots. A window's last pose is free.
     """

@@ -1,7 +1,8 @@
 """One precoder for each subband, or for the whole band.
 
-A base station takes one precoder for each subband of its user's reports, and those begin at multiples of their
-size (TS 38.214 5.2.1.4). A subband whose own tiles disagree, as where another user begins, is left alone.
+A base station takes one precoder for each subband of its user's reports, and those begin at multiples of
+their size (TS 38.214 5.2.1.4). A subband whose own tiles disagree, as where another user begins, is left
+alone.
 """
 
 import math

@@ -124,7 +124,8 @@ def path_powers(
 ) -> NDArray[np.float64] | None:
     """The power at each frequency of an oversampled DFT, from rows (snapshot, n) with unit white noise.
 
-    The fit overstates the noise by `caution`. None if too many frequencies hold power to be worth telling apart.
+    The fit overstates the noise by `caution`. None if too many frequencies hold power to be worth telling
+    apart.
     """
     count, n = snapshots.shape
     centring, products = _grid(n, oversampling)

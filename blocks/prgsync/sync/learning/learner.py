@@ -1,9 +1,9 @@
 """A stream's statistics, refitted beside its slots.
 
-A slot only leaves a copy of its pilots, and only shortly before a fit. The fit runs in a thread of its own and
-gives a new `Scene`, with the filters that the old one was asked for. That takes effect a fixed number of slots
-later, however long the fit took, so equal inputs give equal numbers. A stream's first 16 slots have little else to
-go by, so they wait for their fits.
+A slot only leaves a copy of its pilots, and only shortly before a fit. The fit runs in a thread of its own
+and gives a new `Scene`, with the filters that the old one was asked for. That takes effect a fixed number of
+slots later, however long the fit took, so equal inputs give equal numbers. A stream's first 16 slots have
+little else to go by, so they wait for their fits.
 """
 
 from collections.abc import Callable
@@ -66,7 +66,7 @@ class Learner:
         self._older: list[Snapshot] = []
 
     def submit(self, time: int, place: int, sample: Callable[[], Sample]) -> None:
-        """Count an allocation that begins at the tile `place` of the slot `time`, and sample it if a fit is near."""
+        """Count an allocation from the tile `place` of the slot `time`, and sample it if a fit is near."""
         self.inputs += 1
         if new := time != self._time or place in self._places or not self._slots:
             self._time, self._places, self._slots = time, set(), self._slots + 1

@@ -1,7 +1,8 @@
 """How fast a stream's channel moves, from the power of the slope that its tiles' memory finds.
 
-That power grows with the square of the Doppler spread, so each slot's reading over the expected one corrects the
-spread. It rests on the DM-RS of one slot where there are several, and on earlier slots where precoders last.
+That power grows with the square of the Doppler spread, so each slot's reading over the expected one corrects
+the spread. It rests on the DM-RS of one slot where there are several, and on earlier slots where precoders
+last.
 """
 
 import math
@@ -11,9 +12,8 @@ from prgsync.sync.learning.doppler import LIKELY
 _SLOWEST, _FASTEST = 1e-4, 0.03  # Turns per symbol: 3 and 840 Hz at 30 kHz.
 _STEPS = 4  # To the octave, among which the filters are planned.
 _SLOTS, _SAMPLES = 6, 30  # The estimate rests on the latest so many slots, or samples if those are more.
-_DOUBT = (
-    0.5  # Standard errors by which the spread's square is overstated, since too little motion costs more.
-)
+# Standard errors by which the spread's square is overstated, since too little motion costs more.
+_DOUBT = 0.5
 
 
 class Pace:

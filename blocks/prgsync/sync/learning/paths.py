@@ -13,7 +13,8 @@ from prgsync.sync.tiles import HALVES, WIDTH, Band, Lanes, Posterior
 
 _MOST_ROWS, _OVERSAMPLING, _ROUNDS = 192, 4, 10
 _CAUTION = 1.2  # The noise is overstated by this factor, since errors of the poses add to it.
-_BLUR = 0.15  # A path lies this many steps of the grid from its place, which lets the lags reach beyond the fit's span.
+# A path lies this many steps of the grid from its place, which lets the lags reach beyond the fit's span.
+_BLUR = 0.15
 
 
 class Snapshot(NamedTuple):
@@ -47,7 +48,7 @@ def fit_paths(snapshots: list[Snapshot], length: int) -> Covariance | None:
 
 
 def _stretches(snapshot: Snapshot) -> list[NDArray[np.complex64]]:
-    """The strongest mode in each window, in one frame, unsmoothed and with unit noise: (entry, subcarrier)."""
+    """Each window's strongest mode, in one frame, unsmoothed and with unit noise: (entry, subcarrier)."""
     t, band, posterior = snapshot
     if not posterior.windows or band.mask.step != WIDTH:
         return []
@@ -58,7 +59,8 @@ def _stretches(snapshot: Snapshot) -> list[NDArray[np.complex64]]:
     seen, mean = (kernels.unpack_cells(each, count, 1).reshape(count, t.shape[2], -1) for each in pair)
     synthesis, kinds = band.basis.synthesis, band.kinds[:count]
     sizes = np.linalg.norm(synthesis, axis=1, keepdims=True) + np.float32(1e-30)
-    # A coefficient that the pilots barely show would bring far more than unit noise, so only its estimate counts.
+    # A coefficient that the pilots barely show would bring far more than unit noise, so only its estimate
+    # counts.
     cells = (synthesis / sizes[0, 0, 0])[kinds] @ mean / band.scale[:count, None, None].clip(1e-30)
     smooth, cells = cells, cells + (synthesis / sizes)[kinds] @ (seen - mean)
     layers = t.shape[4]

@@ -1,8 +1,8 @@
 """Windows of tiles that see one channel, and the filter in each.
 
 The stacked signal of a window has the covariance U diag(values) U^H over a few modes U. With a signal of
-variance s and noise n, mode m passes s values[m] / (s values[m] + n) of U^H t, so one decomposition serves every
-antenna, mode in time and noise level.
+variance s and noise n, mode m passes s values[m] / (s values[m] + n) of U^H t, so one decomposition serves
+every antenna, mode in time and noise level.
 """
 
 from dataclasses import dataclass
@@ -174,7 +174,7 @@ def _cuts(levels: bytes, prg: int, size: int, before: int, longest: int) -> list
 
 
 def _longest(scene: Scene, ports: Ports, sharp: bool, step: int) -> int:
-    """The tiles that `_MOST_MODES` describe: n subcarriers need n times the share of the delays with power."""
+    """The tiles that `_MOST_MODES` describe: n subcarriers need n times the share of delays with power."""
     lags = scene.lags(sharp)
     taper = np.exp(-0.5 * (4 * np.arange(len(lags)) / len(lags)) ** 2)
     spectrum = 2 * np.fft.fft(lags * taper, 2 * len(lags)).real - 1
@@ -207,7 +207,7 @@ def _places(
 
 
 def covariance_of(scene: Scene, span: Span) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.float64]]:
-    """The blocks, their places and the gains of a span's covariance, as the core's `joint_filter.h` has them."""
+    """The blocks, places and gains of a span's covariance, as the core's `joint_filter.h` has them."""
     ports, mask, sharp, rho = span
     size = ports.basis(scene).gains.shape[1]
     kinds, lags, which, gain = _places(mask.kinds, mask.levels, size)
