@@ -35,6 +35,7 @@ from prgsync.sync.tiles import (
     Tiles,
     TimeModes,
     Variances,
+    Windows,
     band_of,
 )
 
@@ -69,8 +70,8 @@ class Pilots(Protocol):
         `noise` is its running mean and that one's samples. Tiles count as noisier from so many `nats` on.
         """
 
-    def copy(self, band: Band, delay: float) -> PilotCopy:
-        """A copy to learn from."""
+    def copy(self, band: Band, delay: float, windows: Windows) -> PilotCopy:
+        """A copy to learn from. The tiles in each of the `windows` share a precoder."""
 
 
 class Seen(NamedTuple):
@@ -239,7 +240,8 @@ class Carrier:
 
         def sample() -> Sample:
             snapshot = Snapshot(solved.tiles.t, band, posterior)
-            return Sample(pilots.copy(band, solved.delay), max(seen.reading.power, 1e-6), snapshot)
+            tied = posterior.windows if posterior.poses is None else ()
+            return Sample(pilots.copy(band, solved.delay, tied), max(seen.reading.power, 1e-6), snapshot)
 
         self.learner.submit(solved.time, pilots.first, sample)
 

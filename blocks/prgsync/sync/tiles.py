@@ -23,6 +23,7 @@ HALVES = np.array([[1, 1], [1, 0], [0, 1]], bool).repeat(WIDTH // 2, axis=1)
 """(kind, subcarrier) what each kind of tile holds: both RBs, the lower or the upper."""
 
 Lanes = NDArray[np.float32]
+Windows = tuple[tuple[int, int], ...]
 _MOST_PLANS = 1024
 _Builder = TypeVar("_Builder")
 
@@ -289,7 +290,7 @@ class Posterior(NamedTuple):
     variance: Lanes
     report: dict[str, Any]
     strength: float
-    windows: tuple[tuple[int, int], ...] = ()
+    windows: Windows = ()
     poses: Lanes | None = None
     seams: tuple[int, ...] = ()
 

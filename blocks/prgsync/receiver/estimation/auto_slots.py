@@ -109,9 +109,7 @@ class AutoSlots:
         silent = mended.signal_seen is False and mended.silence_is_odd
         found = None if silent else self._fitting(slot, mended.grid, mended.pdsch, mended.prgs)
         carrier, solved, noise = _solved(found or _learn(mended, slot.track), slot, mended)
-        if found and is_torn(
-            solved
-        ):  # The checks have vouched for the PRGs, so the scene's delays are wrong.
+        if found and is_torn(solved):  # The checks have vouched for the PRGs, so the scene is wrong.
             found, (carrier, solved, noise) = None, _solved(_learn(mended, slot.track), slot, mended)
         first = solved
         if not found or doubt == "paths":

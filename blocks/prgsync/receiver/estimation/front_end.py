@@ -18,7 +18,7 @@ from prgsync.nr import dmrs
 from prgsync.sync.model.time_model import Motion
 from prgsync.sync.tiles import HALVES, WIDTH, Basis, Scene, basic
 
-_NEGLIGIBLE = 0.1  # A coefficient with less power than this, over the noise, is left out.
+_NEGLIGIBLE = 0.03  # A coefficient with less power than this, over the noise, is left out.
 _FEWEST, _MOST = 2, 8  # Coefficients. The second shows when a new precoder brings paths that the scene lacks.
 # Later filters average about so many DM-RS symbols, so ports are parted for that much more SNR.
 _AVERAGED = 4.0

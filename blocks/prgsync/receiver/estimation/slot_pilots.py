@@ -21,7 +21,7 @@ from prgsync.sync.carrier import Solved
 from prgsync.sync.learning.pilot_groups import Moments, Pattern
 from prgsync.sync.learning.pilot_pool import PilotPool
 from prgsync.sync.model.time_model import MOST_MODES, Motion, Timing
-from prgsync.sync.tiles import HALVES, WIDTH, Band, Mask, Scene
+from prgsync.sync.tiles import HALVES, WIDTH, Band, Mask, Scene, Windows
 
 LAGS = RB_SUBCARRIERS * (MAX_RB + 5)
 """The subcarriers that a scene's correlations reach across."""
@@ -149,20 +149,24 @@ class SlotPilots:
             solved.state, band.basis.synthesis, *in_time, *slot, ends, solved.power / snr, solved.error_var
         )  # type: ignore[no-any-return]
 
-    def copy(self, band: Band, delay: float) -> "PilotSample":
+    def copy(self, band: Band, delay: float, windows: Windows) -> "PilotSample":
         """A copy to learn from."""
         light = copy.copy(self)
         light.grid = self.grid.take(self.pdsch.dmrs_symbols, axis=0)
-        return PilotSample(light, band, delay)
+        return PilotSample(light, band, delay, windows)
 
 
 @dataclass
 class PilotSample:
-    """`pilots` whose grid holds only the DM-RS symbols. Their tiles have the `band` and the `delay`."""
+    """`pilots` whose grid holds only the DM-RS symbols.
+
+    Their tiles have the `band` and the `delay`, and were found to share a precoder in each of the `windows`.
+    """
 
     pilots: SlotPilots
     band: Band
     delay: float
+    windows: Windows
 
     def pool(self, pool: PilotPool, scene: Scene, snr: float) -> None:
         """Add the sums of each comb on each kind of unit."""
@@ -193,11 +197,11 @@ class PilotSample:
         """
         band, mask = self.band, self.band.mask
         kinds = np.where(band.scale == 1, band.kinds, -1).reshape(-1, 2)
-        joined = ~kinds.any(axis=1, keepdims=True) & (mask.prg != 1)
-        units, shapes = (
-            np.where(joined, [len(HALVES), -1], kinds).ravel(),
-            [*HALVES, np.ones(2 * WIDTH, bool)],
-        )
+        tied = np.full((len(kinds), 1), mask.prg != 1)
+        for first, stop in self.windows:
+            tied[(first + 1) // 2 : stop // 2] = mask.step == WIDTH
+        units = np.where(tied & ~kinds.any(axis=1, keepdims=True), [len(HALVES), -1], kinds).ravel()
+        shapes = [*HALVES, np.ones(2 * WIDTH, bool)]
         starts = (self.pilots.start + mask.step * np.flatnonzero(units == n) for n in range(len(shapes)))
         return [unit for unit in zip(shapes, starts, strict=True) if len(unit[1])]
 
@@ -205,7 +209,11 @@ class PilotSample:
         """The scene with the delays, the Doppler spread and the carrier offset that the pool shows."""
         pdsch, times = self.pilots.pdsch, pool.richest_times()
         fit = pool.fit_delays(
-            (None, delay_bumps(pdsch.dmrs_type, WIDTH * (1 + (self.band.mask.prg != 1)))), False
+            (
+                None,
+                delay_bumps(pdsch.dmrs_type, max((len(held) for held, _ in self._units()), default=WIDTH)),
+            ),
+            False,
         )
         fit = pool.fit_times(times, fit, False) or fit
         time, freq, report = described(fit, pdsch, times, LAGS, self.pilots.grid.shape[2] * pdsch.layers)

@@ -74,9 +74,9 @@ class Repair:
         return dmrs_problem(self.grid, self.pdsch, self.prgs, *given, signal_seen=self.signal_seen)
 
     def note_silence(self, report: dict[str, Any]) -> bool:
-        """Whether neither the check nor the estimator saw a channel. Adds a finding if that is odd."""
-        lost = not report.get("signal", self.signal_seen is not False or not self.silence_is_odd)
-        if lost and self.silence_is_odd:
+        """Whether neither the check nor the estimator saw a channel that should show. Adds the finding."""
+        lost = self.silence_is_odd and not report.get("signal", self.signal_seen is not False)
+        if lost:
             report["signal"] = False
             self.findings.append(Finding("signal", NO_SIGNAL))
         return lost

@@ -21,6 +21,7 @@ _TOLERANCE = 1e-2  # Of the error with 4 layers, which is 0.04 dB: the solver st
 _WEAK_MODE = 0.02  # A mode in time below this share of the strongest says next to nothing about the poses.
 _POSE_PRIOR = 0.125  # Curvature added to each pose, which bounds its step where the data is silent.
 _MOST_BOOST = 5.0  # The factor by which a step may grow for an error that is smooth along the band.
+_STEADY = 0.99  # Below this `rho`, the drift blurs each path over its neighbours, so none are learned.
 _NO_BOOST = np.zeros((0, 0), np.float32)
 
 
@@ -58,8 +59,9 @@ class Poses:
             solver = {"iterations": steps, "converged": steps < _MOST_STEPS, "cost": cost, "soft": False}
             report = windows.report | solver | {"wideband": False}
             mean = kernels.turn_tiles(mean, last, modes, False)
+            aligned_in = windows.stretches if self.rho > _STEADY else ()
             return Posterior(
-                mean, variance, report, windows.longest.strength, windows.stretches, last, windows.seams
+                mean, variance, report, windows.longest.strength, aligned_in, last, windows.seams
             )
 
         return Forecast(
