@@ -125,6 +125,36 @@ def test_half_filled_prgs_do_not_pass_for_paths(pdsch):
     assert -1.5 < db(stated[SETTLE:], errors[SETTLE:]) < 3  # Paths are known only to the band's resolution.
 
 
+def test_a_prg_that_is_half_allocated_keeps_the_gain():
+    link, pdsch = Downlink(rx=4, snr_db=20, span_rb=4, stretch=0.2), Pdsch(5, 2, prg_rb=4, first_rb=3)
+    slots = [link.slot(n, pdsch) for n in range(40)]
+    assert db(run(slots, track=False)[1][SETTLE:], run(slots)[1][SETTLE:]) > 2
+
+
+def test_slots_of_lower_rank_do_not_blur_the_paths_of_the_others():
+    link, ranks = Downlink(rx=4, snr_db=15, doppler_hz=100), [2, 3, 4] * 12
+    slots = [link.choose() or link.slot(n, Pdsch(48, layers)) for n, layers in enumerate(ranks)]
+    mixed, alone = run(slots, track=False)[1][2::3], run(slots[2::3], track=False)[1]
+    assert db(mixed[6:], alone[6:]) < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::prgsync.ModelWarning")
+def test_a_weaker_and_longer_beam_is_learned_anew():
+    pdsch = PDSCH.replace(prg_rb="wideband")
+    short, long = (Downlink(n, snr_db=15, span_rb=64, stretch=s) for n, s in enumerate((0.07, 1)))
+    slots = [short.slot(n, pdsch) if n < 18 else long.slot(n, pdsch, gain=0.1) for n in range(30)]
+    _, errors, stated = run(slots)
+    assert db(errors[18:], run(slots[18:])[1]) < 1 and abs(db(stated[18:], errors[18:])) < 2
+
+
+@pytest.mark.filterwarnings("ignore::prgsync.ModelWarning")
+def test_a_faint_slot_does_not_count_its_noise_as_error():
+    link = Downlink(snr_db=-12)
+    out, _, stated = run([link.slot(n, Pdsch(8, 2)) for n in range(12)])
+    quiet = [not frame.meta["report"].get("warnings") for frame in out]
+    assert any(quiet) and stated[quiet].max() < link.noise_var / 4
+
+
 def test_a_long_channel_at_high_snr_costs_nothing():
     link = Downlink(snr_db=35, doppler_hz=100, span_rb=8, stretch=2)
     slots = [link.slot(n, PDSCH) for n in range(30)]
