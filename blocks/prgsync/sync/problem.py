@@ -29,7 +29,7 @@ from prgsync.sync.model.antennas import Antennas
 from prgsync.sync.model.coefficients import Model, Solution
 from prgsync.sync.poses import Relative
 from prgsync.sync.prior import Prior, axes, planned
-from prgsync.sync.result import Estimate, found_poses
+from prgsync.sync.result import Estimate, found_poses, has_noise_map
 from prgsync.sync.sounding import Sounding
 
 MAX_ANTENNAS = 256
@@ -255,7 +255,7 @@ class Problem:
         grid = (1, 1) if tiling.tied else tiling.grid
         channel = np.ascontiguousarray(channel, self._dtype)
         estimate = Estimate(channel, self.input_noise, method, report, grid, error_map, relative)
-        if self.pdsch is not None and 1e-30 < estimate.noise_var < 1e24:  # What single precision holds.
+        if self.pdsch is not None and has_noise_map(estimate.noise_var):
             estimate.noise_map = self._noise_map(estimate.noise_var)
             estimate.error_by_antenna = _error_by_antenna(plan.sites.gain, solution.variance, mixing)
         return estimate

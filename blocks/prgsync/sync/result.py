@@ -14,6 +14,11 @@ from prgsync.sync.model.tiling import cycles, distinct_rows, edges, triplets
 from prgsync.sync.poses import Relative
 
 
+def has_noise_map(noise_var: float) -> bool:
+    """Whether single precision holds the `noise_map` of a slot with this noise variance."""
+    return 1e-30 < noise_var < 1e24
+
+
 class Estimate:
     """A channel estimate, with its expected error and what the solver did and found.
 

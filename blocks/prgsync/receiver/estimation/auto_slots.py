@@ -58,6 +58,11 @@ class Received(NamedTuple):
     user: Hashable
     time: int
 
+    @property
+    def family(self) -> Hashable:
+        """A value that is equal for slots that may share a `Carrier`."""
+        return self.pdsch.scs_hz, self.grid.shape[2], self.track
+
 
 class AutoSlots:
     """Estimates one stream's slots, in order."""
@@ -89,9 +94,8 @@ class AutoSlots:
         self, slot: Received, grid: NDArray[Any], pdsch: Pdsch, prgs: Prgs | None
     ) -> tuple[Carrier, Seen] | None:
         """The first carrier whose scene fits a slot. One that rests on few slots is given more room."""
-        family = pdsch.scs_hz, grid.shape[2], slot.track
-        for other, carrier in self._carriers:
-            if other == family:
+        for family, carrier in self._carriers:
+            if family == slot.family:
                 scene = carrier.learner.scene
                 seen = carrier.read(SlotPilots(grid, scene.unit, pdsch, prgs))
                 reading, limit = seen.reading, PLAIN_NATS * (1 + 1 / carrier.learner.inputs)
@@ -120,8 +124,7 @@ class AutoSlots:
             _note_interference(mended, solved, noise, estimate.report)
         if estimate.report["signal"]:
             if not found:
-                family = slot.pdsch.scs_hz, slot.grid.shape[2], slot.track
-                self._carriers = [(family, carrier), *self._carriers[: _SCENES - 1]]
+                self._carriers = [(slot.family, carrier), *self._carriers[: _SCENES - 1]]
             self._keep(carrier, solved, estimate)
         elif mended.signal_seen is None:
             warnings.warn(NO_SIGNAL, ModelWarning, stacklevel=1)

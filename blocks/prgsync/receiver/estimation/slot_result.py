@@ -12,7 +12,7 @@ from prgsync.receiver.estimation.slot_pilots import SlotPilots
 from prgsync.sync import poses as pose_maths
 from prgsync.sync.carrier import Solved
 from prgsync.sync.model.tiling import edges, triplets
-from prgsync.sync.result import Estimate
+from prgsync.sync.result import Estimate, has_noise_map
 from prgsync.sync.tiles import WIDTH, Mask, plain
 
 
@@ -40,7 +40,7 @@ def on_cells(
     errors, poses = partial(_error_map, solved, stride), partial(_relative_poses, solved, grid)
     estimate = Estimate(channel, noise_var, "auto", report, grid, errors, poses)
     estimate.error_var = solved.error_var * squared
-    if 1e-30 < noise_var < 1e24:  # Beyond, single precision cannot hold a map.
+    if has_noise_map(noise_var):
         excess = noise_excess(mask, pilots.start, pilots.pdsch.n_rb)
         estimate.noise_map = np.multiply(excess, noise * (noise_var / measured), dtype=np.float32)
         estimate.error_by_antenna = solved.antennas
